@@ -8,10 +8,8 @@ import numpy as np
 import ufl
 import xxhash
 from dolfinx import fem, la
-from ufl.algorithms.check_arities import check_form_arity
-from ufl.algorithms.compute_form_data import preprocess_form
 
-from rons_fem._rewrite import multiply_out
+from rons_fem._rewrite import check_arity, multiply_out
 from rons_fem._state import State
 
 
@@ -49,8 +47,7 @@ class Assembler:
         if form is None or form.empty():
             return []
         # Only the first rank runs the compiler, and DOLFINx does not pass this error on.
-        is_complex = self.state.is_complex
-        check_form_arity(preprocess_form(form, is_complex), form.arguments(), is_complex)
+        check_arity(form, self.state.is_complex)
         pieces = defaultdict(list)
         for integral in multiply_out(form).integrals():
             pieces[integral.ufl_domain(), id(integral.subdomain_data())].append(integral)
@@ -83,6 +80,12 @@ def functions_in(forms: Iterable[Any], state: State) -> list[fem.Function]:
     """The Functions in some forms, apart from the state's, in the same order on every rank."""
     found = {id(c): c for form in forms if isinstance(form, ufl.Form) for c in form.coefficients()}
     return [c for c in found.values() if not any(c is u for u in state.functions)]
+
+
+def update_ghosts(functions: Iterable[fem.Function]) -> None:
+    """Refresh the ghosts of Functions that the user may have written to."""
+    for f in functions:
+        f.x.scatter_forward()
 
 
 def fingerprint(arrays: Iterable[np.ndarray]) -> list[int]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from rons_fem._clock import number
 from rons_fem._collective import together
 from rons_fem._errors import RONSError
 from rons_fem._report import table
@@ -82,7 +83,7 @@ class Audit:
 
     def _checked(self, t: float | fem.Constant) -> float:
         try:
-            now = float(np.real(t.value if isinstance(t, fem.Constant) else t))
+            now = number(t)
         except (TypeError, ValueError) as error:
             raise RONSError(f"The time is {t!r}. Pass a number.") from error
         if not np.isfinite(now) or (self._times and now < self._times[-1]):

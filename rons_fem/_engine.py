@@ -5,15 +5,15 @@ from operator import mul
 
 import numpy as np
 
-from rons_fem._assembly import Assembler
+from rons_fem._assembly import Assembler, update_ghosts
 from rons_fem._collective import together, total
 from rons_fem._diagnosis import Diagnosis
 from rons_fem._errors import RONSError
 from rons_fem._functionals import Functionals
-from rons_fem._invariant import Invariant
+from rons_fem._invariant import Invariant, require_real, unreal
 from rons_fem._metric import Metric
 from rons_fem._multipliers import Gram, Tangent, finite
-from rons_fem._problem import JIGGLE, Problem, jiggle
+from rons_fem._problem import Problem, jiggling
 from rons_fem._projected_cg import ProjectedCG
 from rons_fem._projection import Projection, project
 
@@ -44,7 +44,7 @@ class Engine(Problem):
         )
         self.x = self.state.dofs.view(float)
         self.functionals = Functionals(assembler, invariants, fast)
-        self.metric, self.frozen = metric, metric.frozen
+        self.metric, self.frozen = metric, metric.structure.frozen
         self._diagnosis = Diagnosis(self.names)
         self._balanced = np.array([it.rate is not None for it in invariants.values()])
         self._stepped_from: np.ndarray | None = None
@@ -63,7 +63,7 @@ class Engine(Problem):
             self.moved(changed=False)
         elif self.state.comm.size > 1:
             self.state.store(changed=False)
-            self.functionals.update_ghosts()
+            update_ghosts(self.functionals.others)
 
     def moved(self, changed: bool = True) -> None:
         self.state.store(changed)
@@ -71,7 +71,7 @@ class Engine(Problem):
             with together(self.state.comm):
                 self._update()
             self.state.load()  # it may refresh a field of the state that is not movable
-        self.functionals.update_ghosts()
+        update_ghosts(self.functionals.others)
 
     def evaluate(self) -> np.ndarray:
         return self.functionals.values().real
@@ -80,18 +80,11 @@ class Engine(Problem):
         return self.functionals.gradients()
 
     def jiggled(self) -> np.ndarray:
-        # The gradient of a null Lagrangian, such as the integral of curl(u) on a periodic mesh,
-        # is noise that does not depend on u. Stretching the mesh changes how it is rounded.
-        stretch = bool(self.functionals.assembled)
-        nodes = self.state.spaces[0].mesh.geometry.x[: None if stretch else 0]
-        kept = self.x.copy(), nodes.copy()
         try:
-            jiggle(self.x)
-            nodes *= 1 + JIGGLE
-            self.state.store(changed=False)
-            return self.functionals.gradients(use_cache=False)
+            with jiggling(self.x), self.state.stretched(bool(self.functionals.assembled)):
+                self.state.store(changed=False)
+                return self.functionals.gradients(use_cache=False)
         finally:
-            self.x[:], nodes[:] = kept
             self.state.store(changed=False)
 
     def require_real(self) -> None:
@@ -102,12 +95,7 @@ class Engine(Problem):
         self.require_finite(abs(values).tolist(), "value")
         if (abs(values.imag) > 1e-10 * abs(values.real)).any():
             scales = self.scales(self.gradients()[0], values.real)
-            for name, value, scale in zip(self.names, values, scales, strict=True):
-                if abs(value.imag) > 1e-8 * scale:
-                    raise RONSError(
-                        f"Invariant {name!r} is not real: its value is {value:.6g}. Write it with "
-                        "inner(u, u) or abs(u), or keep ufl.real and ufl.imag of it apart."
-                    )
+            require_real(unreal(self.names, values, scales))
 
     def rates(self) -> np.ndarray:
         """The rates `S` that the invariants are to have."""
@@ -125,7 +113,7 @@ class Engine(Problem):
     def refresh(self) -> None:
         """Notice a change of the metric."""
         self.metric.refresh()
-        self.frozen = self.metric.frozen
+        self.frozen = self.metric.structure.frozen
 
     def uncorrected(self, f: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """`M^-1 f`."""

@@ -17,6 +17,7 @@ class Functionals:
 
     Attributes:
         G: The last gradients.
+        others: The Functions in the forms, apart from the state's.
         has_rates: Whether any invariant has a rate.
         assembled: The invariants that DOLFINx assembles, since the pointwise kernel cannot.
     """
@@ -27,7 +28,7 @@ class Functionals:
         self.G = np.zeros((m, state.size), state.dtype)
         self._values = np.zeros(m, state.dtype)
         forms = [f for it in invariants.values() for f in (it.form, it.rate, *listed(it.gradient))]
-        self._others = functions_in(forms, state)
+        self.others = functions_in(forms, state)
 
         lowered, self._rates = {}, {}
         self._fixed_rates = np.zeros(m)
@@ -67,12 +68,6 @@ class Functionals:
             return value, [_rewrite.gradient(value, u, is_complex) for u in self._state.functions]
         given = [ufl.Form([]) if g is None else g for g in listed(it.gradient)]
         return value, [g if g.empty() else _rewrite.lower(g, is_complex) for g in given]
-
-    def update_ghosts(self) -> None:
-        """Refresh the ghosts of the Functions, other than the state, that the forms contain."""
-        if self._state.comm.size > 1:
-            for f in self._others:
-                f.x.scatter_forward()
 
     def values(self) -> np.ndarray:
         """The values, complex if the state is."""

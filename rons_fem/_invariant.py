@@ -1,6 +1,6 @@
 """The user's description of an invariant, and the checks on their forms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
@@ -72,6 +72,12 @@ def checked(invariants: object, state: State, mapped: bool) -> dict[str, Invaria
     return result
 
 
+def check_update(update: object) -> None:
+    """Refuse an `update` that cannot be called."""
+    if update is not None and not callable(update):
+        raise RONSError("update must be a function of no arguments. Pass it uncalled.")
+
+
 def linear_forms(given: Any, what: str, state: State, mapped: bool) -> list[ufl.Form | None]:
     """One linear form or `None` for each Function of the state."""
     forms = listed(given)
@@ -89,7 +95,7 @@ def linear_forms(given: Any, what: str, state: State, mapped: bool) -> list[ufl.
     for form, V in zip(forms, state.spaces, strict=True):
         if form is None:
             continue
-        _check_form(form, what, state, mapped)
+        check_form(form, what, state, mapped)
         if [v.ufl_function_space() for v in form.arguments()] != [V]:
             raise RONSError(
                 f"{what} must be a linear form, with one TestFunction from u's space and no "
@@ -99,7 +105,7 @@ def linear_forms(given: Any, what: str, state: State, mapped: bool) -> list[ufl.
 
 
 def _check_functional(form: Any, what: str, state: State, mapped: bool) -> None:
-    _check_form(form, what, state, mapped)
+    check_form(form, what, state, mapped)
     if form.arguments():
         raise RONSError(
             f"{what} contains a test or trial function. Write the integral itself, such as "
@@ -107,7 +113,8 @@ def _check_functional(form: Any, what: str, state: State, mapped: bool) -> None:
         )
 
 
-def _check_form(form: Any, what: str, state: State, mapped: bool) -> None:
+def check_form(form: Any, what: str, state: State, mapped: bool) -> None:
+    """Refuse a form, of any arity, that cannot be assembled beside this state."""
     if isinstance(form, ufl.core.expr.Expr):
         raise RONSError(f"{what} is an integrand with no measure. Multiply it by ufl.dx or ufl.ds.")
     if not isinstance(form, ufl.Form):
@@ -141,6 +148,24 @@ def _check_form(form: Any, what: str, state: State, mapped: bool) -> None:
                 f"{what} contains a view of u, such as u.sub(0) or u.split(), which UFL does not "
                 "differentiate as u. Use ufl.split(u) or u[0]."
             )
+
+
+def unreal(names: Iterable[str], values: np.ndarray, sizes: np.ndarray) -> dict[str, complex]:
+    """The invariants with an imaginary part, beyond round-off in terms of these sizes."""
+    return {
+        name: value
+        for name, value, size in zip(names, values, sizes, strict=True)
+        if abs(value.imag) > 1e-8 * (abs(value.real) + size)
+    }
+
+
+def require_real(found: dict[str, complex]) -> None:
+    """Refuse what `unreal` has found."""
+    for name, value in found.items():
+        raise RONSError(
+            f"Invariant {name!r} is not real: it takes the value {value:.6g}. Write it with "
+            "inner(u, u) or abs(u), or keep ufl.real and ufl.imag of it apart."
+        )
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from rons_fem._assembly import Assembler, fingerprint
+from rons_fem._collective import together
 from rons_fem._errors import RONSError
 
 _numbers = count()
@@ -32,7 +33,7 @@ class Operator:
         petsc_options: dict | None,
         petsc_options_prefix: str | None,
     ) -> None:
-        self._state = assembler.state
+        self._state, self.comm = assembler.state, assembler.state.comm
         self._owned: list[PETSc.Object] = []
         self._geometry: list[np.ndarray] = []
         self.solves = self.iterations = 0
@@ -56,7 +57,7 @@ class Operator:
         self._assembled_for: list[int] | None = None
         M = petsc.create_matrix(self._mass)
         M.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        ksp = PETSc.KSP().create(self._state.comm)
+        ksp = PETSc.KSP().create(self.comm)
         self._owned.append(M)
         ksp.setOperators(M)
         ksp.setType("cg")
@@ -106,8 +107,13 @@ class Operator:
         return M.getType() is not None and M.assembled
 
     def adopt(self) -> None:
-        """Take and check the solver's present matrix. It may raise on some ranks only."""
-        self.M = M = self.ksp.getOperators()[0]
+        """Take the solver's present matrix."""
+        self.M = self.ksp.getOperators()[0]
+        with together(self.comm):
+            self._check(self.M)
+        self._allocate()
+
+    def _check(self, M: PETSc.Mat) -> None:
         if not self.is_assembled():
             raise RONSError(
                 "ksp has no assembled operator. Assemble the mass matrix and call "
@@ -120,7 +126,7 @@ class Operator:
                 "it has more fields, list them all in u."
             )
 
-    def allocate(self) -> None:
+    def _allocate(self) -> None:
         """Make the work vectors, in the kind that the solver wants."""
         self._nested = nest = self.M.getType() == "nest"
         if nest:  # a solver keeps to the kind of its first solve, and Jacobi cannot take nests
@@ -130,14 +136,14 @@ class Operator:
             return
         if nest:
             parts = [[self._vector(size) for size in self._state.sizes] for _ in range(2)]
-            self.vectors = [PETSc.Vec().createNest(p, comm=self._state.comm) for p in parts]
+            self.vectors = [PETSc.Vec().createNest(p, comm=self.comm) for p in parts]
             self._owned += self.vectors
         else:
             self.vectors = [vector for vector, _ in self.work(2)]
 
     def _vector(self, size: int) -> PETSc.Vec:
         array = np.zeros(size, PETSc.ScalarType)
-        self._owned.append(PETSc.Vec().createWithArray(array, comm=self._state.comm))
+        self._owned.append(PETSc.Vec().createWithArray(array, comm=self.comm))
         return self._owned[-1]
 
     def work(self, count: int) -> list[tuple[PETSc.Vec, np.ndarray]]:
@@ -174,7 +180,7 @@ class Operator:
     def inverse(self, f: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """`M^-1 f`, by the solver, which uses `guess` if it is set to."""
         if self._nested:
-            self.allocate()
+            self._allocate()
         return self._through(self._solve, f, guess)
 
     def _solve(self, f: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -1,8 +1,8 @@
 """What elements, volumes, reduced models and arrays share: a state with invariants."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from numbers import Real
 
 import numpy as np
@@ -190,6 +190,12 @@ class Problem(ABC):
         return np.array(numbers, dtype=float)
 
 
-def jiggle(x: np.ndarray) -> None:
-    """Change each entry by `JIGGLE` of itself, up or down at random but repeatably."""
-    x *= np.random.default_rng(0).uniform(1 - JIGGLE, 1 + JIGGLE, x.shape)
+@contextmanager
+def jiggling(x: np.ndarray, factor: float | None = None) -> Iterator[None]:
+    """Scale `x` for a while: by a factor, or at random, but repeatably, by up to `JIGGLE`."""
+    kept = x.copy()
+    try:
+        x *= factor or np.random.default_rng(0).uniform(1 - JIGGLE, 1 + JIGGLE, x.shape)
+        yield
+    finally:
+        x[:] = kept

@@ -6,12 +6,17 @@ takes about as many iterations as the plain solve. The user's matrix, preconditi
 tolerances are used as they are.
 """
 
+from functools import partial
+from typing import Self
+
 import numpy as np
 from petsc4py import PETSc
 
 from rons_fem._assembly import Assembler
+from rons_fem._collective import total
+from rons_fem._invariant import Invariant
 from rons_fem._jit import load
-from rons_fem._multipliers import WEAK, Gram, Tangent, Total, finite
+from rons_fem._multipliers import WEAK, Gram, Tangent, finite
 from rons_fem._operator import Operator
 from rons_fem._sweeps import NORMS, JacobiSweeps, Sweeps, jacobi_source
 
@@ -25,13 +30,25 @@ class ProjectedCG(Tangent):
         force: `f P^-1 f` for the last right-hand side.
     """
 
-    def __init__(self, operator: Operator, assembler: Assembler, total: Total, m: int) -> None:
-        self._operator, self.total = operator, total
+    def __init__(self, operator: Operator, assembler: Assembler, m: int) -> None:
+        self._operator, self.total = operator, partial(total, operator.comm)
         vectors, arrays = map(list, zip(*operator.work(3), strict=True))
         self._general = self._jacobi = Sweeps(vectors, arrays)
         library = load(assembler.state.comm, jacobi_source(m), assembler.jit_options)
         if library is not None:
             self._jacobi = JacobiSweeps(vectors, arrays, library)
+
+    @classmethod
+    def make(
+        cls, operator: Operator, assembler: Assembler, invariants: dict[str, Invariant]
+    ) -> Self | None:
+        """The method, if it can ever serve this solver and these invariants."""
+        # Which inequalities are active follows only from the true G^T M^-1 G.
+        equalities = {it.sense for it in invariants.values()} == {"=="}
+        native = assembler.state.dtype == PETSc.ScalarType
+        if equalities and native and operator.ksp.getType() == "cg":
+            return cls(operator, assembler, len(invariants))
+        return None
 
     @staticmethod
     def suits(operator: Operator) -> bool:

@@ -12,14 +12,15 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.check_arities import check_form_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 #: Operators that are linear, over the reals, in their first operand.
-_LINEAR = (cl.Indexed, cl.IndexSum, cl.ComponentTensor, cl.Grad, cl.Restricted, cl.Variable)
-_LINEAR_OVER_REALS = (*_LINEAR, cl.Conj, cl.Real, cl.Imag)
+LINEAR = (cl.Indexed, cl.IndexSum, cl.ComponentTensor, cl.Grad, cl.Restricted, cl.Variable)
+_LINEAR_OVER_REALS = (*LINEAR, cl.Conj, cl.Real, cl.Imag)
 
 
 def lower(form: ufl.Form, is_complex: bool) -> ufl.Form:
@@ -58,11 +59,16 @@ def gradient(form: ufl.Form, u: ufl.Coefficient, is_complex: bool) -> ufl.Form:
     return derivative
 
 
+def check_arity(form: ufl.Form, is_complex: bool) -> None:
+    """Raise `ArityMismatch` unless the form is linear in its test and trial functions."""
+    check_form_arity(preprocess_form(form, is_complex), form.arguments(), is_complex)
+
+
 def multiply_out(form: ufl.Form) -> ufl.Form:
     """Write small integer powers as products, which FFCx would compile to calls of `pow`."""
 
     def rule(e: cl.Expr) -> cl.Expr:
-        n = _exponent(e)
+        n = exponent(e)
         return _power(e.ufl_operands[0], n) if n is not None and 2 <= n <= 32 else e
 
     return _rewrite(form, rule)
@@ -82,7 +88,7 @@ def degree(form: ufl.Form, state: Collection[ufl.Coefficient]) -> float:
             return operands[0]
         if isinstance(e, cl.Conditional) and not operands[0]:
             return max(operands)
-        n = _exponent(e)
+        n = exponent(e)
         return operands[0] * n if n is not None and n > 0 else math.inf
 
     integrands = (i.integrand() for i in form.integrals())
@@ -98,7 +104,7 @@ def _rewrite(form: ufl.Form, rule: Callable[[cl.Expr], cl.Expr]) -> ufl.Form:
     return map_integrands(lambda e: map_expr_dag(visit, e), form)
 
 
-def _exponent(e: cl.Expr) -> int | None:
+def exponent(e: cl.Expr) -> int | None:
     """The exponent, if `e` is an integer power."""
     if isinstance(e, cl.Power) and isinstance(n := e.ufl_operands[1], cl.RealValue):
         return int(float(n)) if float(n).is_integer() else None
@@ -114,7 +120,7 @@ def _power(base: cl.Expr, n: int) -> cl.Expr:
 
 def _real_abs(e: cl.Expr) -> cl.Expr:
     """Turn even powers of `abs` into polynomials."""
-    n = _exponent(e)
+    n = exponent(e)
     if n is not None and n % 2 == 0 and isinstance(e.ufl_operands[0], cl.Abs):
         return e.ufl_operands[0].ufl_operands[0] ** n
     return e
@@ -130,7 +136,7 @@ def _complex_abs(e: cl.Expr) -> cl.Expr:
             return ufl.as_tensor([_complex_abs(abs(z[i])) for i in range(z.ufl_shape[0])])
         square = cl.Real(z * cl.Conj(z))
         return ufl.conditional(ufl.gt(square, 0), cl.Real(ufl.sqrt(square)), 0)
-    n = _exponent(e)
+    n = exponent(e)
     if n is not None and n > 0 and n % 2 == 0:
         base = e.ufl_operands[0]
         if isinstance(base, cl.Conditional):
@@ -166,9 +172,7 @@ def _complex_gradient(derivative: cl.Expr) -> cl.Expr:
             return 0.5 * (terms(first, False) + terms(first, True))
         if isinstance(e, cl.Imag):
             return -0.5j * (terms(first, False) - terms(first, True))
-        if isinstance(
-            e, (cl.Sum, cl.Product, cl.Division, cl.Conditional, cl.ListTensor, *_LINEAR)
-        ):
+        if isinstance(e, (cl.Sum, cl.Product, cl.Division, cl.Conditional, cl.ListTensor, *LINEAR)):
             return e._ufl_expr_reconstruct_(*(terms(o, conjugate) for o in e.ufl_operands))
         raise ValueError(f"{type(e).__name__} has no complex derivative here")
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import ufl
 
-from rons_fem._assembly import fingerprint, functions_in
+from rons_fem._assembly import fingerprint, functions_in, update_ghosts
 from rons_fem._collective import together
 from rons_fem._errors import RONSError
 from rons_fem._invariant import compiling, linear_forms
@@ -47,21 +47,19 @@ class RightHandSide:
             with together(state.comm):
                 x = state.read(self._function(t), "What the right-hand side returns").view(float)
             return engine.correct(x) if correct else engine.finite(x)
-        if state.comm.size > 1:
-            for other in self._others:
-                other.x.scatter_forward()
+        update_ghosts(self._others)
         f = np.empty(state.size, state.dtype)
         engine.assembler.vector(self._blocks, f)
         f = f.view(float)
         engine.refresh()
         if self._rons._bcs:
             self._require_still_walls()
-        f[engine.metric.walls] = 0
+        f[engine.metric.structure.walls] = 0
         return engine.correct(np.zeros_like(f), f) if correct else engine.uncorrected(f)
 
     def _require_still_walls(self) -> None:
         engine = self._rons._engine
-        if not engine.metric.walls_applied:
+        if not engine.metric.structure.walls_applied:
             raise RONSError(
                 "The operator of ksp does not have the Dirichlet conditions in it. Assemble it "
                 "with bcs=bcs."

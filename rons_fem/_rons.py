@@ -14,11 +14,13 @@ from rons_fem._assembly import Assembler
 from rons_fem._collective import abort_on_uncaught, require_same, together
 from rons_fem._engine import Engine
 from rons_fem._errors import RONSError
-from rons_fem._invariant import Invariant, checked
+from rons_fem._invariant import Invariant, check_update, checked
 from rons_fem._metric import Metric
 from rons_fem._operator import Operator
+from rons_fem._projected_cg import ProjectedCG
 from rons_fem._report import Report
 from rons_fem._state import State, listed
+from rons_fem._structure import Structure
 
 _Vector: TypeAlias = PETSc.Vec | fem.Function | np.ndarray | Sequence[PETSc.Vec | fem.Function]
 
@@ -81,8 +83,7 @@ class RONS:
                 raise RONSError("ksp must be a live PETSc.KSP, such as LinearProblem.solver.")
             if ksp is not None and (petsc_options or petsc_options_prefix):
                 raise RONSError("petsc_options would change your ksp. Pass one or the other.")
-            if update is not None and not callable(update):
-                raise RONSError("update must be a function of no arguments. Pass it uncalled.")
+            check_update(update)
             invariants = checked(invariants, state, bool(entity_maps))
             constrained = state.constrained(self._bcs)
             held = ~state.within(state.functions if movable is None else listed(movable))
@@ -91,10 +92,9 @@ class RONS:
         require_same(state.comm, shared | {"having an update": update is not None})
         assembler = Assembler(state, form_compiler_options, jit_options, entity_maps)
         operator = Operator(assembler, ksp, constrained, petsc_options, petsc_options_prefix)
-        # Which inequalities are active follows only from the true G^T M^-1 G.
-        fused = self._fast and all(it.sense == "==" for it in invariants.values())
         try:
-            metric = Metric(operator, assembler, constrained, held, fused * len(invariants))
+            cg = ProjectedCG.make(operator, assembler, invariants) if self._fast else None
+            metric = Metric(operator, Structure(operator, state, constrained, held), cg)
             self._open = Engine(assembler, invariants, metric, update, self._fast)
             if operator.is_assembled():  # that of a LinearProblem is not, until its first solve
                 self._open.refresh()

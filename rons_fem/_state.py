@@ -1,6 +1,7 @@
 """One or several Functions as one flat vector, and the user's vectors in that layout."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +10,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from rons_fem._errors import RONSError
+from rons_fem._problem import JIGGLE, jiggling
 
 
 def listed(things: Any) -> list:
@@ -67,6 +69,14 @@ class State:
             if not self._alone:
                 owned[:] = self.dofs[part]
             _changed(f.x) if changed else f.x.scatter_forward()
+
+    def stretched(self, wanted: bool = True) -> AbstractContextManager[None]:
+        """Stretch the mesh a little for a while, which changes how assembly rounds.
+
+        That shows the gradient of a null Lagrangian, such as the integral of `curl(u)` on a
+        periodic mesh, for what it is: noise, though it does not depend on `u`.
+        """
+        return jiggling(self.spaces[0].mesh.geometry.x, 1 + JIGGLE) if wanted else nullcontext()
 
     def _like_u(self, vector: Any) -> bool:
         """Whether this is the commonest vector, which needs no checks: a twin of the one `u`."""
@@ -207,9 +217,8 @@ class State:
                 pending += map(W.sub, range(W.num_sub_spaces))
                 if not W.num_sub_spaces:
                     mask = np.zeros(self.size, dtype=bool)
-                    mask[part][_unrolled(W, slice(None), part) if W is not V else slice(None)] = (
-                        True
-                    )
+                    dofs = slice(None) if W is V else _unrolled(W, slice(None), part)
+                    mask[part][dofs] = True
                     yield mask
 
     def on_facets(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from tqdm import tqdm
 
+from rons_fem._clock import number, set_time
 from rons_fem._collective import require_same, together
 from rons_fem._errors import RONSError
 from rons_fem._history import History
@@ -96,8 +97,8 @@ def integrate(
         if callback is not None and not callable(callback):
             raise RONSError("callback must be a function of the time. Pass it uncalled.")
         try:
-            now = start = _number(t)
-            stops = _stops(start, _number(t_end), outputs)
+            now = start = number(t)
+            stops = _stops(start, number(t_end), outputs)
             rule = dt if callable(dt) and not isinstance(dt, fem.Constant) else _fixed(dt)
         except (TypeError, ValueError) as error:
             raise RONSError(
@@ -143,13 +144,9 @@ def _stops(start: float, end: float, outputs: Iterable[float] | None) -> list[fl
     return [time for time in times if start + slack < time < end - slack] + [float(end)]
 
 
-def _number(given: float | fem.Constant) -> float:
-    return float(np.real(given.value if isinstance(given, fem.Constant) else given))
-
-
 def _fixed(dt: float | fem.Constant) -> Callable[[float], float]:
-    _number(dt)
-    return lambda t: _number(dt)
+    number(dt)
+    return lambda t: number(dt)
 
 
 def _step_size(rule: Callable[[float], float], now: float, comm: MPI.Comm) -> float:
@@ -180,12 +177,8 @@ class _Stepper:
         self._rons, self._rhs, self._correct, self._project = rons, rhs, correct, project
         self._A, self._b = np.array(method.A, dtype=float), np.array(method.b, dtype=float)
         self._c = self._A.sum(axis=1).tolist()
-        self._clock = clock if isinstance(clock, fem.Constant) else None
+        self._clock = clock
         self._k = np.zeros((len(self._b), rons._engine.x.size))
-
-    def _set_time(self, t: float) -> None:
-        if self._clock is not None:
-            self._clock.value = t
 
     def step(self, t: float, dt: float, later: float) -> None:
         rons, engine, k = self._rons, self._rons._engine, self._k
@@ -196,13 +189,13 @@ class _Stepper:
             for i, (c, b) in enumerate(zip(self._c, self._b, strict=True)):
                 if i:
                     np.add(start, (dt * self._A[i, :i]) @ k[:i], out=x)
-                self._set_time(t + c * dt)
+                set_time(self._clock, t + c * dt)
                 engine.moved()
                 k[i] = self._rhs(t + c * dt, self._correct)
                 if balance:
                     gain += dt * b * (engine.S if self._correct else engine.rates())
             np.add(start, (dt * self._b) @ k, out=x)
-            self._set_time(later)
+            set_time(self._clock, later)
             engine.state.store()
             if balance:
                 rons.targets.update(engine.named(rons._targets() + gain))
@@ -212,6 +205,6 @@ class _Stepper:
                 engine.moved()
         except BaseException:
             rons.targets.update(targets)
-            self._set_time(t)
+            set_time(self._clock, t)
             engine.restore(start)
             raise

@@ -1,13 +1,12 @@
 """Many independent runs, spread over the ranks and stored as they finish."""
 
-import hashlib
 import json
 import numbers
 import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +17,13 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from rons_fem._collective import abort_on_uncaught, together
+from rons_fem._ensemble_store import Results, Store, differences, prepare, same_shapes
 from rons_fem._errors import RONSError
-from rons_fem._storage import PARTIAL, as_arrays, load_arrays, save_arrays, to_json
+from rons_fem._storage import to_json
 
 __all__ = ["run_ensemble"]
 
-_VERSION = 1
 _Member = Callable[[int, np.random.Generator], Mapping[str, ArrayLike]]
-_Shapes = dict[str, tuple[int, ...]]
 
 
 def run_ensemble(
@@ -67,14 +65,14 @@ def run_ensemble(
         request = json.loads(to_json({"members": members, "folder": folder, **identity}))
     first = comm.bcast(request)
     with together(comm):
-        if changes := _differences(first, request):
+        if changes := differences(first, request):
             raise RONSError(f"Give every rank the arguments of the first: {'; '.join(changes)}.")
     path = Path(folder).absolute()
     with together(comm):
-        finished = _prepare(path, identity, members) if comm.rank == 0 else []
+        finished = prepare(path, identity, members) if comm.rank == 0 else []
     finished = comm.bcast(finished)
     with together(comm):
-        store = _Store(path)
+        store = Store(path)
         for number in finished[:1] + finished[comm.rank :: comm.size]:
             store.check(number, store.load(number))  # better to learn of damage now than at the end
 
@@ -92,8 +90,8 @@ def run_ensemble(
     model = comm.bcast(store.model)
     with together(comm):
         if store.model is not None:
-            _same_shapes(*store.model, *model)
-    return _Results(store, members, list(model[1]))
+            same_shapes(*store.model, *model)
+    return Results(store, members, list(model[1]))
 
 
 def _check(member: _Member, members: int, settings: Mapping[str, Any], seed: int) -> None:
@@ -104,92 +102,6 @@ def _check(member: _Member, members: int, settings: Mapping[str, Any], seed: int
             raise RONSError(f"{name} must be an integer of at least {least}, not {value!r}.")
     if not isinstance(settings, Mapping):
         raise RONSError(f"settings must be a dict, not {settings!r:.60}.")
-
-
-def _differences(old: dict[Any, Any], new: dict[Any, Any]) -> list[str]:
-    """What differs between two dicts from JSON, in words. Here 1 equals 1.0, and NaN equals NaN."""
-    found = []
-    for key in old | new:
-        a, b = (json.dumps(d[key], sort_keys=True) if key in d else "not set" for d in (old, new))
-        if a != b and not (key in old and key in new and old[key] == new[key]):
-            found.append(f"{key} was {a:.80} and is now {b:.80}")
-    return found
-
-
-def _prepare(folder: Path, identity: dict[str, Any], members: int) -> list[int]:
-    """Make the folder, or check that it is this ensemble's. Return its finished members."""
-    header = folder / "ensemble.npz"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        names = set(os.listdir(folder))
-        partial = {name for name in names if name.startswith(PARTIAL)}
-        if header.name in names:
-            stored = load_arrays(header, kind="ensemble", version=_VERSION)[1]
-            changes = _differences({"seed": stored["seed"]}, {"seed": identity["seed"]})
-            if changes := changes + _differences(stored["settings"], identity["settings"]):
-                raise RONSError(
-                    f"The ensemble in '{folder}' was made with other settings: "
-                    f"{'; '.join(changes)}. Use those settings, or another folder."
-                )
-        elif names - partial:
-            raise RONSError(
-                f"'{folder}' is not an ensemble's folder: it has '{min(names - partial)}' and no "
-                f"'{header.name}'. Use a new or empty folder."
-            )
-        for name in partial:
-            (folder / name).unlink(missing_ok=True)
-    except OSError as error:
-        raise RONSError(f"Cannot use '{folder}': {error.strerror}. Use another folder.") from error
-    if header.name not in names:
-        save_arrays(header, {}, identity, kind="ensemble", version=_VERSION)
-    return [number for number in range(members) if _file_name(number) in names]
-
-
-def _file_name(number: int) -> str:
-    return f"member-{number:06d}.npz"
-
-
-def _same_shapes(number: int, shapes: _Shapes, other: int, other_shapes: _Shapes) -> None:
-    if shapes != other_shapes:
-        raise RONSError(
-            f"Member {number} has the arrays {shapes}, but member {other} has {other_shapes}. "
-            "Return the same names and shapes from every member, and use a new folder."
-        )
-
-
-class _Store:
-    """The members' files. Each carries its number and a digest of the settings."""
-
-    def __init__(self, folder: Path) -> None:
-        header = folder / "ensemble.npz"
-        if not header.exists():
-            raise RONSError(f"This rank does not see '{header}'. Use a shared file system.")
-        identity = load_arrays(header, kind="ensemble", version=_VERSION)[1]
-        self.folder = folder
-        self.digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-        #: The number and the shapes of the first member that this rank has seen.
-        self.model: tuple[int, _Shapes] | None = None
-
-    def check(self, number: int, arrays: dict[str, np.ndarray]) -> None:
-        shapes = {name: array.shape for name, array in arrays.items()}
-        self.model = self.model or (number, shapes)
-        _same_shapes(number, shapes, *self.model)
-
-    def save(self, number: int, result: Mapping[str, ArrayLike]) -> None:
-        if not isinstance(result, Mapping):
-            raise RONSError(f"It must return a dict of arrays, not {result!r:.60}.")
-        arrays = as_arrays(result)
-        self.check(number, arrays)
-        label = {"number": number, "ensemble": self.digest}
-        path = self.folder / _file_name(number)
-        save_arrays(path, arrays, label, kind="ensemble member", version=_VERSION)
-
-    def load(self, number: int, names: list[str] | None = None) -> dict[str, np.ndarray]:
-        path = self.folder / _file_name(number)
-        arrays, label = load_arrays(path, kind="ensemble member", version=_VERSION, names=names)
-        if label != {"number": number, "ensemble": self.digest}:
-            raise RONSError(f"'{path}' is not member {number} of this ensemble. Remove it.")
-        return arrays
 
 
 class _News:
@@ -233,7 +145,7 @@ class _News:
 
 
 def _work(
-    member: _Member, share: list[int], seed: int, store: _Store, news: _News
+    member: _Member, share: list[int], seed: int, store: Store, news: _News
 ) -> RONSError | None:
     """Compute this rank's share until any rank fails. Return this rank's error, if it has one."""
     error = None
@@ -262,37 +174,3 @@ def _work(
         news.tell(news.FINISHED)
     news.close()
     return error
-
-
-class _Results(Mapping[str, np.ndarray]):
-    """The members' arrays by name, each stacked on first use and then kept."""
-
-    def __init__(self, store: _Store, members: int, names: list[str]) -> None:
-        self._store, self._members, self._names = store, members, names
-        self._stacked: dict[str, np.ndarray] = {}
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self._names:
-            raise KeyError(name)
-        if name not in self._stacked:
-            for number in range(self._members):
-                row = self._store.load(number, [name])[name]
-                if number == 0:
-                    rows = np.zeros((self._members, *row.shape), row.dtype)
-                _same_shapes(number, {name: row.shape}, 0, {name: rows.shape[1:]})
-                rows = rows.astype(np.promote_types(rows.dtype, row.dtype), copy=False)
-                rows[number] = row
-            self._stacked[name] = rows
-        return self._stacked[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-    def __repr__(self) -> str:
-        return f"<{self._members} members with {self._names} in '{self._store.folder}'>"

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from rons_fem._clock import set_time
 from rons_fem._collective import together
 from rons_fem._errors import RONSError
 from rons_fem._rhs import Rhs, RightHandSide
@@ -86,10 +87,6 @@ class _Hooks:
                 "Keep one of them: attach(ts, rons) with no rhs gives the projection alone."
             )
 
-    def _set_time(self, t: float) -> None:
-        if self._clock is not None:
-            self._clock.value = t
-
     def _read(self, x: PETSc.Vec) -> np.ndarray:
         state = self._rons._engine.state
         with together(state.comm):
@@ -103,11 +100,11 @@ class _Hooks:
         kept, stage = engine.x.copy(), self._read(x)
         try:
             engine.x[:] = stage
-            self._set_time(t)
+            set_time(self._clock, t)
             engine.moved()
             udot = self._rhs(t, correct=True)
         except BaseException:
-            self._set_time(ts.getTime())
+            set_time(self._clock, ts.getTime())
             engine.restore(kept)
             raise
         engine.x[:] = kept
@@ -146,7 +143,7 @@ class _Hooks:
         engine = self._rons._engine
         engine.x[:] = solution
         engine.state.store()
-        self._set_time(t)
+        set_time(self._clock, t)
         if self._project:
             self._rons.project()
         else:

@@ -178,8 +178,9 @@ def reductions(element, m, rtol):
     ksp = ref.solver(ref.mass(V), ref.CG | {"ksp_rtol": rtol})
     with RONS(u, [w * u**2 * dx for w in weights], ksp) as rons:
         rons.solve(f, udot)
-        comm = rons._engine.state.comm = Counting(V.mesh.comm)
-        rons._engine.metric.total = rons._engine.metric._cg.total = partial(total, comm)
+        metric = rons._engine.metric
+        comm = rons._engine.state.comm = metric.operator.comm = Counting(V.mesh.comm)
+        metric.total = metric._cg.total = partial(total, comm)
         comm.calls = Counter()
         if element == ("DG", 0):
             rons.correct(udot)

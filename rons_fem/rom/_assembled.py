@@ -5,12 +5,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from rons_fem._assembly import Assembler, functions_in
+from rons_fem._assembly import Assembler, functions_in, update_ghosts
 from rons_fem._collective import together, total
 from rons_fem._functionals import Functionals
-from rons_fem._invariant import Invariant, compiling
+from rons_fem._invariant import Invariant, compiling, require_real, unreal
 from rons_fem.rom._basis import Basis
-from rons_fem.rom._evaluation import Rates, kept_by_basis, require_real, unreal
+from rons_fem.rom._evaluation import Rates, kept_by_basis
 from rons_fem.rom._terms import Blocks, null_weights
 
 
@@ -35,8 +35,8 @@ class Assembled:
         self._names, self._update = list(invariants), update
         with compiling("The right-hand side"):
             self._L = [assembler.compile(form) for form in L]
-        self._others = functions_in(L, self._state)
         self._functionals = Functionals(assembler, invariants, fast=False)
+        self._others = functions_in(L, self._state) + self._functionals.others
         self.bulk = np.zeros(len(invariants))
         self._change = abs(basis._typical @ basis._Z[1:])
         with self._at(basis._typical, update=False):
@@ -52,9 +52,7 @@ class Assembled:
             if update and self._update is not None:
                 with together(state.comm):
                     self._update()
-            for other in self._others:
-                other.x.scatter_forward()
-            self._functionals.update_ghosts()
+            update_ghosts(self._others)
             yield
         finally:
             for f, array in zip(state.functions, kept, strict=True):

@@ -1,11 +1,9 @@
 """What the two ways of evaluating a model, by tensors and by assembly, have in common."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from rons_fem._errors import RONSError
 from rons_fem.rom._basis import Basis
 
 #: An invariant that cancels to this share along the modes is constant in the basis.
@@ -32,21 +30,3 @@ def kept_by_basis(basis: Basis, G: np.ndarray, bulk: np.ndarray) -> np.ndarray:
         bulk: For each, `sum |g_j x_j|` with the full gradient `g` and the typical change `x`.
     """
     return np.where(abs(G) @ abs(basis._typical) <= KEPT * bulk, bulk, 0.0)
-
-
-def unreal(names: Iterable[str], values: np.ndarray, sizes: np.ndarray) -> dict[str, complex]:
-    """The invariants with an imaginary part, beyond round-off in terms of these sizes."""
-    return {
-        name: value
-        for name, value, size in zip(names, values, sizes, strict=True)
-        if abs(value.imag) > 1e-8 * (abs(value.real) + size)
-    }
-
-
-def require_real(found: dict[str, complex]) -> None:
-    """Refuse what `unreal` has found."""
-    for name, value in found.items():
-        raise RONSError(
-            f"Invariant {name!r} is not real: it takes the value {value:.6g}. Write it with "
-            "inner(u, u) or abs(u), or keep ufl.real and ufl.imag of it apart."
-        )

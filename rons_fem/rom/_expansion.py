@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from ufl import classes as cl
 
-from rons_fem._rewrite import _LINEAR, _exponent
+from rons_fem._rewrite import LINEAR, exponent
 
 #: Each term is compiled and assembled by itself.
 MAX_TERMS = 200
@@ -87,7 +87,7 @@ class Expansion:
         elif isinstance(e, cl.Real | cl.Imag):
             for bar, weight in enumerate((0.5, 0.5) if isinstance(e, cl.Real) else (-0.5j, 0.5j)):
                 yield from ((k, weight * t) for k, t in split(operands[0], bool(bar)).items())
-        elif isinstance(e, _LINEAR):
+        elif isinstance(e, LINEAR):
             for key, term in split(operands[0], conjugate).items():
                 yield key, e._ufl_expr_reconstruct_(term, *operands[1:])
         elif isinstance(e, cl.Sum):
@@ -103,7 +103,7 @@ class Expansion:
             yield from self._branches(e, 0, conjugate)
         elif isinstance(e, cl.Conditional):
             yield from self._conditional(e, conjugate)
-        elif (n := _exponent(e)) is not None and 0 < n <= 32:
+        elif (n := exponent(e)) is not None and 0 < n <= 32:
             base = split(operands[0], conjugate)
             if len(base) == 1:  # a power stays small when it is differentiated
                 ((factor, p, q), term), *_ = base.items()

@@ -8,14 +8,13 @@ from typing import Any, Self
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
-from ufl.algorithms.check_arities import check_form_arity
-from ufl.algorithms.compute_form_data import preprocess_form
 
 from rons_fem._assembly import Assembler
 from rons_fem._collective import together
 from rons_fem._errors import RONSError
-from rons_fem._invariant import Invariant, checked, compiling, linear_forms
+from rons_fem._invariant import Invariant, check_update, checked, compiling, linear_forms
 from rons_fem._projection import project
+from rons_fem._rewrite import check_arity
 from rons_fem._storage import save_arrays
 from rons_fem.rom._assembled import Assembled
 from rons_fem.rom._basis import Basis
@@ -76,8 +75,7 @@ class ReducedModel:
         self._basis, self._u, self._comm = _basis(basis), u, basis._space.comm
         with together(self._comm):
             state = basis._space.require(u, "u")
-            if update is not None and not callable(update):
-                raise RONSError("update must be a function of no arguments. Pass it uncalled.")
+            check_update(update)
             if not (isinstance(max_bytes, int | float | np.number) and max_bytes >= 0):
                 raise RONSError(f"max_bytes is {max_bytes!r}. Give a number, such as 2**30.")
             blocks = linear_forms(L, "The right-hand side", state, bool(entity_maps))
@@ -90,8 +88,7 @@ class ReducedModel:
             its = checked(invariants, state, bool(entity_maps))
         with compiling("The right-hand side"):
             for form in filter(None, blocks):
-                lowered = preprocess_form(form, state.is_complex)
-                check_form_arity(lowered, form.arguments(), state.is_complex)
+                check_arity(form, state.is_complex)
         assembler = Assembler(state, form_compiler_options, jit_options, entity_maps)
         shop = Workshop(basis, assembler)
         self._way: Tensors | Assembled

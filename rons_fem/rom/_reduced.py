@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import ufl
 
+from rons_fem._array_problem import ArrayProblem
 from rons_fem._collective import together
 from rons_fem._errors import RONSError, RONSWarning
 from rons_fem._invariant import Invariant
 from rons_fem._multipliers import Gram, finite
-from rons_fem.arrays import _ArrayProblem
 from rons_fem.rom._assembled import Assembled
 from rons_fem.rom._space import bilinear_blocks
 from rons_fem.rom._tensors import NoTensors, Polynomials, Tensors
 from rons_fem.rom._terms import Workshop
 
 
-class ReducedProblem(_ArrayProblem):
+class ReducedProblem(ArrayProblem):
     """The correction and the projection of coordinates, for one reduced mass matrix `M`."""
 
     def __init__(

@@ -9,7 +9,7 @@ from dolfinx import fem
 from rons_fem._assembly import Assembler
 from rons_fem._collective import abort_on_uncaught, together, total
 from rons_fem._errors import RONSError
-from rons_fem._invariant import _check_form, compiling
+from rons_fem._invariant import check_form, compiling
 from rons_fem._rewrite import lower
 from rons_fem._state import State, listed
 
@@ -39,7 +39,7 @@ def bilinear_blocks(
         for j, form in enumerate(row) if len(row) == count else [(i, row[0])]:
             if form is None:
                 continue
-            _check_form(form, what, state, mapped)
+            check_form(form, what, state, mapped)
             if [v.ufl_function_space() for v in form.arguments()] != [spaces[i], spaces[j]]:
                 raise RONSError(
                     f"{what} must be a bilinear form, with a TestFunction and a TrialFunction "

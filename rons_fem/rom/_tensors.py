@@ -13,11 +13,11 @@ from ufl.domain import extract_domains
 from ufl.utils.stacks import StackDict
 
 from rons_fem import _rewrite
-from rons_fem._assembly import functions_in
+from rons_fem._assembly import functions_in, update_ghosts
 from rons_fem._errors import RONSError
-from rons_fem._invariant import Invariant, compiling
+from rons_fem._invariant import Invariant, compiling, require_real, unreal
 from rons_fem._state import listed
-from rons_fem.rom._evaluation import Rates, kept_by_basis, require_real, unreal
+from rons_fem.rom._evaluation import Rates, kept_by_basis
 from rons_fem.rom._expansion import MAX_TERMS, Expansion, TooManyTerms
 from rons_fem.rom._terms import Blocks, Term, Workshop, monomials
 
@@ -106,8 +106,7 @@ class Polynomials:
 
     def compute(self, stored: Iterable[Stored] | None = None) -> None:
         """Assemble the tensors, or take them from a file."""
-        for f in self._functions:
-            f.x.scatter_forward()
+        update_ghosts(self._functions)
         for what, term, _ in self.entries:
             with compiling(what):
                 if stored is not None and _adopt(term, stored):

@@ -23,7 +23,7 @@ from ufl.algorithms import expand_derivatives
 
 from rons_fem._assembly import Assembler
 from rons_fem._collective import total
-from rons_fem._problem import EPS, JIGGLE
+from rons_fem._problem import EPS
 from rons_fem._state import State
 from rons_fem.rom._basis import Basis
 from rons_fem.rom._space import LocalMatrix
@@ -39,18 +39,10 @@ def monomials(n: int, degree: int) -> np.ndarray:
 
 
 def null_weights(state: State, assemble: Callable[[], np.ndarray]) -> np.ndarray:
-    """For each row that is assembled, 1, or `1 / EPS` if the row is nothing but rounding noise.
-
-    The gradient of the integral of `u.dx(0)` on a periodic mesh is such noise. Stretching the
-    mesh a little changes how it is rounded.
-    """
-    G, nodes = assemble().copy(), state.spaces[0].mesh.geometry.x
-    kept = nodes.copy()
-    try:
-        nodes *= 1 + JIGGLE
+    """For each row that is assembled, 1, or `1 / EPS` if the row is nothing but rounding noise."""
+    G = assemble().copy()
+    with state.stretched():
         change = assemble() - G
-    finally:
-        nodes[:] = kept
     changes, sizes = total(state.comm, np.array([(abs(X) ** 2).sum(axis=1) for X in (change, G)]))
     return np.where(changes > sizes / 16, 1 / EPS, 1.0)
 

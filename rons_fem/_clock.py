@@ -1,0 +1,15 @@
+"""Times and steps, which users give as numbers or keep in a Constant."""
+
+import numpy as np
+from dolfinx import fem
+
+
+def number(given: float | fem.Constant) -> float:
+    """The present value. Anything else than one number raises `TypeError` or `ValueError`."""
+    return float(np.real(given.value if isinstance(given, fem.Constant) else given))
+
+
+def set_time(clock: float | fem.Constant | None, t: float) -> None:
+    """Keep the user's Constant current, if there is one."""
+    if isinstance(clock, fem.Constant):
+        clock.value = t
