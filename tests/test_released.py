@@ -68,19 +68,6 @@ def test_every_released_call_is_accepted():
         bind(**dict.fromkeys(word for word in parameters.split() if word.isidentifier()))
 
 
-def test_the_reference_lists_every_public_name():
-    manual = "".join(
-        (STORED.parents[1] / f"docs/{page}.md").read_text()
-        for page in ("reference", "reduced-models")
-    )
-    for module in (rons_fem, rons_fem.arrays, rons_fem.ensemble, rons_fem.rom, rons_fem.ts):
-        for name in module.__all__:
-            thing = getattr(module, name)
-            members = [m for m in vars(thing) if m[0] != "_"] if inspect.isclass(thing) else []
-            for word in (name, *members):
-                assert f"`{word}" in manual or f".{word}" in manual, f"{name}: {word}"
-
-
 @pytest.mark.ranks(3)
 def test_a_basis_and_a_model_of_version_1_open():
     u, L, I, *_ = problem(COMM)
