@@ -41,7 +41,7 @@ class ArrayProblem(Problem):
         self.x = self.a.reshape(-1).view(float)
         self._values, self._gradients = values, gradients
         self._factor = None
-        M = as_numbers(1.0 if metric is None else metric, "The metric")
+        M = 1.0 * as_numbers(1.0 if metric is None else metric, "The metric")
         if M.shape == (like.size, like.size) and M.shape != like.shape:
             self._factor = self._cholesky(M)
             M = M.diagonal().real.reshape(like.shape)

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from rons_fem._clock import number
-from rons_fem._collective import together
+from rons_fem._collective import require_same, together
 from rons_fem._errors import RONSError
 from rons_fem._report import table
 from rons_fem._rhs import Rhs, RightHandSide
@@ -63,6 +63,7 @@ class Audit:
         engine = self._rons._engine
         with together(engine.state.comm):
             now = self._checked(t)
+        require_same(engine.state.comm, {"the time": now})
         gram, projection = self._last_work
         if self._times and (engine.gram is not gram or engine.projection is not projection):
             raise RONSError(
@@ -79,6 +80,10 @@ class Audit:
         self._scales = np.maximum(self._scales, engine.scales(G, values))
         self._times.append(now)
         self._rows.append(row)
+        # A sliver of a step, as at the end of many loops, would ruin the spline.
+        steps = np.diff(self._times[-3:])
+        if len(steps) == 2 and steps.min() < 1e-3 * steps.max():
+            del self._times[-2], self._rows[-2]
         self._last_work = engine.gram, engine.projection
 
     def _checked(self, t: float | fem.Constant) -> float:

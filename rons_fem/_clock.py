@@ -5,8 +5,11 @@ from dolfinx import fem
 
 
 def number(given: float | fem.Constant) -> float:
-    """The present value. Anything else than one number raises `TypeError` or `ValueError`."""
-    return float(np.real(given.value if isinstance(given, fem.Constant) else given))
+    """The present value. Anything else than one real number raises `TypeError` or `ValueError`."""
+    value = given.value if isinstance(given, fem.Constant) else given
+    if np.imag(value):
+        raise ValueError(f"{value} is not real")
+    return float(np.real(value))
 
 
 def set_time(clock: float | fem.Constant | None, t: float) -> None:

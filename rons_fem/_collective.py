@@ -64,10 +64,10 @@ def require_same(comm: MPI.Comm, arguments: dict[str, object]) -> None:
     first = comm.bcast(arguments)
     with together(comm):
         for what, given in arguments.items():
-            if given != first[what]:
+            if given != first[what] and repr(given) != repr(first[what]):  # NaN is like NaN
                 raise RONSError(
                     f"The ranks differ in {what}: {given} against {first[what]}. Pass the same "
-                    "on all, and sum a number from assemble_scalar with comm.allreduce."
+                    "on all. A number from assemble_scalar needs comm.allreduce first."
                 )
 
 

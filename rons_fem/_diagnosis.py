@@ -1,13 +1,10 @@
 """Warn, once for each invariant, when the correction is hiding a mistake."""
 
-import sys
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
-from rons_fem._errors import RONSWarning
+from rons_fem._errors import warn
 
 #: A discretisation error is a small share of the rate. This much of it is not one.
 LARGE = 0.25
@@ -31,6 +28,16 @@ _IDLE = (
 _NOT_ENFORCED = (
     "cannot be kept at this state: its gradient vanishes on the dofs that may move, or depends "
     "on those of other invariants whose rates contradict it. Check rate=, bcs= and movable=."
+)
+_STALE = (
+    "does not change as its gradient= says, so project() and drift() are not to be trusted. If a "
+    "field in it follows from u, pass update= with a function that refreshes that field. "
+    "Otherwise check the gradient."
+)
+_NO_RATE = (
+    "the solution of this solve is close to u, so it looks like the next state and not like a "
+    "rate. Correcting it would destroy it. In an implicit step keep your ksp.solve, and call "
+    "only project() after it."
 )
 
 
@@ -81,6 +88,16 @@ class Diagnosis:
         """Take the invariants that have a rate, and were projected onto their old targets."""
         self._count("idle", dict.fromkeys(rows, _IDLE))
 
+    def stale(self, expected: np.ndarray, found: np.ndarray, asked: np.ndarray) -> None:
+        """Take the changes of the values in a projection, by the gradients and as they were."""
+        wrong = asked & (abs(expected - found) > LARGE * np.maximum(abs(expected), abs(found)))
+        self._count("stale", dict.fromkeys(np.flatnonzero(wrong).tolist(), _STALE))
+
+    def first_solve(self, gap: float) -> None:
+        """Take `|f - M u| / |f|` for a first correction that was not small."""
+        if gap < 0.5:
+            warn(_NO_RATE)
+
     def _count(self, kind: str, found: dict[int, str]) -> None:
         before = self._strikes.pop(kind, {})
         if not found:
@@ -89,13 +106,4 @@ class Diagnosis:
         for k, text in found.items():
             if strikes[k] >= REPEATS and k not in self._warned:
                 self._warned.add(k)
-                message = f"RONS: {self._names[k]!r} {text}"
-                warnings.warn(message, RONSWarning, stacklevel=_depth())
-
-
-def _depth() -> int:
-    """The stack level of the user's call."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
-        frame, depth = frame.f_back, depth + 1
-    return depth
+                warn(f"{self._names[k]!r} {text}")

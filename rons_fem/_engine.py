@@ -47,6 +47,8 @@ class Engine(Problem):
         self.metric, self.frozen = metric, metric.structure.frozen
         self._diagnosis = Diagnosis(self.names)
         self._balanced = np.array([it.rate is not None for it in invariants.values()])
+        given = [it.gradient is not None for it in invariants.values()]
+        self._unrefreshed = np.array(given, bool) & (update is None)
         self._stepped_from: np.ndarray | None = None
         self.lam, self.size = np.zeros(len(invariants)), 0.0
         self.S = np.zeros(len(invariants))
@@ -138,6 +140,7 @@ class Engine(Problem):
         if self._diagnosis.signs_wanted and self.functionals.has_rates and S.any():
             self._diagnosis.signs(self.total(G @ (x if f is None else self.uncorrected(f))), S)
         tangent = self.linearise(G, usable)
+        first_force = f if self.gram is None else None
         if isinstance(tangent, ProjectedCG):
             if f is None:
                 f = metric.operator.apply(x)
@@ -151,6 +154,10 @@ class Engine(Problem):
                 x = metric.inverse(f, x)
             lam = tangent.correct(x, S)
         self._review(tangent, lam, force**0.5, x, S)
+        if first_force is not None and self.size > 0.01:
+            rest = first_force - metric.operator.apply(self.x)
+            gap, size = metric.lengths([rest, first_force])
+            self._diagnosis.first_solve(gap / size)
         self.lam, self.gram = lam, tangent.gram
         return x
 
@@ -176,32 +183,36 @@ class Engine(Problem):
             missed = np.flatnonzero(broken & (self._hidden == 0)).tolist()
         self._diagnosis.unenforced(missed)
 
-    def project(self, targets: np.ndarray, written: list[bool]) -> np.ndarray:
-        """Move the state onto the targets. Return them, with bounds lowered to the values.
+    def project(self, targets: np.ndarray, unwritten: Callable[[], np.ndarray]) -> np.ndarray:
+        """Move the state onto the targets, and return what is left of `values - targets`.
 
-        `written` says of each target whether anyone has set it since the last projection.
+        `unwritten` says of each target whether it is as the last projection left it.
         """
-        if not self.names:
-            return targets
         self.refresh()
         self.require_real()
         leap = 0.0 if self._stepped_from is None else self.norm(self.x - self._stepped_from)
         self._stepped_from = None
         start = self.x.copy()
         self.projection = done = project(self, targets, start)
-        leaks = np.zeros(len(targets))
-        if done.iterations and leap:
-            reach = self.metric.lengths(self.functionals.G.view(float)) * leap
-            excess = self.excess(done.before)
-            np.divide(excess, reach, out=leaks, where=(excess > 1e-9 * done.scales) & (reach > 0))
         try:
             if done.iterations and self.functionals.has_rates:
-                idle = self._balanced & (self.total(np.array(written, float)) == 0)
+                idle = self._balanced & unwritten()
                 self._diagnosis.idle([k for k, it in enumerate(idle) if it and self.rates()[k]])
-            self._diagnosis.step(leaks.tolist())
+            self._review_move(done, start, leap)
         except (Warning, RONSError):  # the user may have made the warning an error
             self.restore(start)
             raise
         start[:] = self.x
         self._stepped_from = start
-        return np.where(self.inequality, targets + np.minimum(done.after, 0), targets)
+        return done.after
+
+    def _review_move(self, done: Projection, start: np.ndarray, leap: float) -> None:
+        """Compare the drift with the step of length `leap`, and its mend with the gradients."""
+        G, excess = self.functionals.G.view(float), self.excess(done.before)
+        leaks, drifted = np.zeros(len(G)), excess > 1e-9 * done.scales
+        if done.iterations and leap:
+            reach = self.metric.lengths(G) * leap
+            np.divide(excess, reach, out=leaks, where=drifted & (reach > 0))
+        self._diagnosis.step(leaks.tolist())
+        if done.iterations and (asked := drifted & self._unrefreshed).any():
+            self._diagnosis.stale(self.total(G @ (self.x - start)), done.after - done.before, asked)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,8 @@ def prepare(folder: Path, identity: dict[str, Any], members: int) -> list[int]:
         raise RONSError(f"Cannot use '{folder}': {error.strerror}. Use another folder.") from error
     if header.name not in names:
         save_arrays(header, {}, identity, kind="ensemble", version=_VERSION)
-    return [number for number in range(members) if _file_name(number) in names]
+    numbers = {int(digits) for name in names for digits in re.findall(r"\d+", name)}
+    return sorted(number for number in numbers if number < members and _file_name(number) in names)
 
 
 def _file_name(number: int) -> str:

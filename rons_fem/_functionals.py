@@ -17,7 +17,8 @@ class Functionals:
 
     Attributes:
         G: The last gradients.
-        others: The Functions in the forms, apart from the state's.
+        forms: All the user's forms.
+        others: The Functions in them, apart from the state's.
         has_rates: Whether any invariant has a rate.
         assembled: The invariants that DOLFINx assembles, since the pointwise kernel cannot.
     """
@@ -28,7 +29,8 @@ class Functionals:
         self.G = np.zeros((m, state.size), state.dtype)
         self._values = np.zeros(m, state.dtype)
         forms = [f for it in invariants.values() for f in (it.form, it.rate, *listed(it.gradient))]
-        self.others = functions_in(forms, state)
+        self.forms = [form for form in forms if isinstance(form, ufl.Form)]
+        self.others = functions_in(self.forms, state)
 
         lowered, self._rates = {}, {}
         self._fixed_rates = np.zeros(m)

@@ -72,10 +72,15 @@ def checked(invariants: object, state: State, mapped: bool) -> dict[str, Invaria
     return result
 
 
-def check_update(update: object) -> None:
-    """Refuse an `update` that cannot be called."""
-    if update is not None and not callable(update):
-        raise RONSError("update must be a function of no arguments. Pass it uncalled.")
+def outline(invariants: dict[str, Invariant], update: object) -> dict[str, object]:
+    """What all ranks must have alike, for `require_same`."""
+    numbers = {k: it.rate for k, it in invariants.items() if not isinstance(it.rate, ufl.Form)}
+    return {
+        "the invariants": list(invariants),
+        "the senses": [it.sense for it in invariants.values()],
+        "the rates": numbers,
+        "having an update": update is not None,
+    }
 
 
 def linear_forms(given: Any, what: str, state: State, mapped: bool) -> list[ufl.Form | None]:

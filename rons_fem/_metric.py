@@ -1,6 +1,6 @@
 """Apply `M^-1` under constraints: by a diagonal, by one projected solve, or by the solver."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -80,8 +80,8 @@ class Metric:
         scaled = np.divide(x, weights, out=np.zeros_like(x), where=weights > 0)
         return float(self.total(np.array([x @ scaled]))[0]) ** 0.5
 
-    def lengths(self, G: np.ndarray) -> np.ndarray:
-        """The dual norms of the gradients."""
+    def lengths(self, G: Iterable[np.ndarray]) -> np.ndarray:
+        """The dual norms of gradients or right-hand sides."""
         return self.total(np.array([g @ (self.structure.weights * g) for g in G])) ** 0.5
 
     def force(self, x: np.ndarray, f: np.ndarray | None) -> float:

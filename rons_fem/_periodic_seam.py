@@ -154,7 +154,7 @@ class Seam:
         self._refuse(
             ends[(roots[:, 0] == roots[:, 1]) | (np.abs(span - other) > 0.5).any(axis=1)],
             "Too few cells across a period near {}: there must be at least three. "
-            "Refine the mesh, and check that each shift spans the whole domain.",
+            "Refine before gluing, and check that each shift spans the whole domain.",
         )
 
     def _require_matching_facets(self, facets: np.ndarray, cells: np.ndarray) -> None:

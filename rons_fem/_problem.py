@@ -180,7 +180,9 @@ class Problem(ABC):
             )
         numbers: list[Real] = []
         for name in self.names:
-            number = np.real_if_close(targets[name])[()]
+            number = None
+            with suppress(ValueError):  # ragged
+                number = np.real_if_close(targets[name])[()]
             if not isinstance(number, Real) or not np.isfinite(number):
                 raise RONSError(
                     f"The target of invariant {name!r} is {targets[name]!r}. Give it a finite "

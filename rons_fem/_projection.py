@@ -76,7 +76,8 @@ def _newton(
             problem.moved()
             new = problem.values() - targets
             shrink = _length(gram, new) / (_length(gram, r) or 1.0)
-            if (problem.excess(new) / scales)[steered].max() <= problem.tolerance:
+            new_error = (problem.excess(new) / scales)[steered].max()
+            if new_error <= problem.tolerance:
                 shrink = 0.0
         if untried and gram.margin < WEAK and shrink > 0.02:
             # Where two level sets touch, as on a solitary wave, Newton's method crawls and moves
@@ -93,6 +94,8 @@ def _newton(
             raise _failure(problem, why, first.before, targets, problem.excess(r) / scales)
         r, untried = new, False
         if shrink > (0.5 if error < NOISE else 1.0):
+            break
+        if error < NOISE and new_error > 0.9 * error:  # a bound that depends on the others
             break
         if shrink > 1e-3 and error >= NOISE:
             G, signal = problem.gradients()
@@ -119,5 +122,6 @@ def _failure(
         "initial data were set, call reset() after setting them. Otherwise shorten the time "
         "step, and check that the targets agree with each other, that any gradient you gave is "
         "right, and that the equation keeps this quantity. If it holds derivatives of a field, "
-        "leave that field out of movable=, or pass a ksp whose matrix holds them too."
+        "pass a ksp whose matrix holds them too, or leave that field out of movable=, which works "
+        "only while the other fields do not vanish."
     )

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from rons_fem._assembly import fingerprint, functions_in, update_ghosts
+from rons_fem._callbacks import check_callback
 from rons_fem._collective import together
 from rons_fem._errors import RONSError
 from rons_fem._invariant import compiling, linear_forms
@@ -22,11 +23,12 @@ class RightHandSide:
     def __init__(self, rons: RONS, rhs: Rhs) -> None:
         if not isinstance(rons, RONS):
             raise RONSError("Pass a RONS object. RONS(u) with no invariants corrects nothing.")
-        self._rons, self._function = rons, None
+        self._rons, self._function, engine = rons, None, rons._engine
         if callable(rhs) and not isinstance(rhs, ufl.form.BaseForm | ufl.core.expr.Expr):
+            with together(engine.state.comm):
+                check_callback(rhs, "rhs", "t")
             self._function = rhs
             return
-        engine = rons._engine
         what = "The right-hand side"
         with together(engine.state.comm):
             forms = linear_forms(rhs, what, engine.state, bool(engine.assembler.entity_maps))

@@ -3,24 +3,24 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from rons_fem._assembly import Assembler
+from rons_fem._callbacks import check_callback
 from rons_fem._collective import abort_on_uncaught, require_same, together
 from rons_fem._engine import Engine
 from rons_fem._errors import RONSError
-from rons_fem._invariant import Invariant, check_update, checked
+from rons_fem._invariant import Invariant, checked, outline
 from rons_fem._metric import Metric
 from rons_fem._operator import Operator
 from rons_fem._projected_cg import ProjectedCG
 from rons_fem._report import Report
 from rons_fem._state import State, listed
 from rons_fem._structure import Structure
+from rons_fem._targets import Targets
 
 _Vector: TypeAlias = PETSc.Vec | fem.Function | np.ndarray | Sequence[PETSc.Vec | fem.Function]
 
@@ -74,7 +74,6 @@ class RONS:
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         self._open: Engine | None = None
-        self._left: dict[str, float] = {}  # the targets as the last projection left them
         state = State(u)
         abort_on_uncaught(state.comm)
         self._bcs = listed(bcs or ())
@@ -83,13 +82,13 @@ class RONS:
                 raise RONSError("ksp must be a live PETSc.KSP, such as LinearProblem.solver.")
             if ksp is not None and (petsc_options or petsc_options_prefix):
                 raise RONSError("petsc_options would change your ksp. Pass one or the other.")
-            check_update(update)
+            if update is not None:
+                check_callback(update, "update")
             invariants = checked(invariants, state, bool(entity_maps))
             constrained = state.constrained(self._bcs)
             held = ~state.within(state.functions if movable is None else listed(movable))
-        numbers = {k: it.rate for k, it in invariants.items() if not isinstance(it.rate, ufl.Form)}
-        shared = {"the invariants": list(invariants), "the rates": numbers}
-        require_same(state.comm, shared | {"having an update": update is not None})
+        require_same(state.comm, outline(invariants, update))
+        self._book = Targets(state.comm)
         assembler = Assembler(state, form_compiler_options, jit_options, entity_maps)
         operator = Operator(assembler, ksp, constrained, petsc_options, petsc_options_prefix)
         try:
@@ -136,12 +135,11 @@ class RONS:
         Raises:
             RONSError: If the targets are out of reach or far away. `u` is then as it was.
         """
-        targets = self._targets()
-        self._engine.enter(update=True)
-        # A write, even of an equal number, puts another object into the dict.
-        written = [self.targets[name] is not self._left.get(name) for name in self._engine.names]
-        self._left = self._engine.named(self._engine.project(targets, written))
-        self.targets.update(self._left)
+        engine, targets = self._engine, self._targets()
+        engine.enter(update=True)
+        if engine.names:
+            after = engine.project(targets, lambda: self._book.unwritten(self, engine))
+            self._book.leave(self, engine, targets, after)
 
     def values(self) -> dict[str, float]:
         """The invariants' values, by name."""
@@ -194,22 +192,7 @@ class RONS:
         )
 
     def _targets(self) -> np.ndarray:
-        """The targets as an array, which must be the same on every rank."""
-        engine = self._engine
-        comm = engine.state.comm
-        with together(comm):
-            targets = engine.read_targets(self.targets)
-        if comm.size == 1:
-            return targets
-        ends = np.array([targets, -targets])
-        comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        for name, high, low in zip(engine.names, ends[0], -ends[1], strict=True):
-            if high - low > 1e-14 * abs(high):
-                raise RONSError(
-                    f"The target of invariant {name!r} differs between ranks, from {low} to "
-                    f"{high}. Sum what assemble_scalar returns with comm.allreduce first."
-                )
-        return ends[0]
+        return self._book.read(self, self._engine)
 
     def close(self) -> None:
         """Free the PETSc objects and vectors that this object owns. It may be called again."""

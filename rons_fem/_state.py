@@ -121,7 +121,10 @@ class State:
         for piece, _, _ in self._pieces(vector, what):
             array = piece.array_r if isinstance(piece, PETSc.Vec) else _array(piece, what)
             if any(np.may_share_memory(array, owned) for owned in self._owned):
-                raise RONSError(f"{what} is the state itself. Give it a Function of its own.")
+                raise RONSError(
+                    f"{what} is the state itself. Give the rate a Function of its own. If this "
+                    "solve gives the next state, keep your ksp.solve and call only project()."
+                )
             if isinstance(piece, np.ndarray):
                 fit = piece.flags.carray and np.can_cast(self.dtype, piece.dtype)
             elif isinstance(piece, PETSc.Vec):
@@ -235,8 +238,13 @@ class State:
 
 
 def _changed(x: la.Vector) -> None:
-    """Update the ghosts of a vector that we have written to, and tell PETSc, which caches norms."""
+    """Update the ghosts of a vector that we have written to, and tell PETSc."""
     x.scatter_forward()
+    touch(x)
+
+
+def touch(x: la.Vector) -> None:
+    """Tell PETSc, which caches norms, that a vector has changed."""
     if x._petsc_x:  # x.petsc_vec would make one
         x._petsc_x.stateIncrease()
 

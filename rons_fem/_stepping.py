@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from tqdm import tqdm
 
+from rons_fem._callbacks import check_callback
 from rons_fem._clock import number, set_time
 from rons_fem._collective import require_same, together
 from rons_fem._errors import RONSError
@@ -94,8 +95,8 @@ def integrate(
     engine = rons._engine
     comm = engine.state.comm
     with together(comm):
-        if callback is not None and not callable(callback):
-            raise RONSError("callback must be a function of the time. Pass it uncalled.")
+        if callback is not None:
+            check_callback(callback, "callback", "t")
         try:
             now = start = number(t)
             stops = _stops(start, number(t_end), outputs)
@@ -104,12 +105,20 @@ def integrate(
             raise RONSError(
                 f"t, t_end and a fixed dt must be numbers, and outputs a list of numbers: {error}"
             ) from error
-    require_same(comm, {"t, outputs or t_end": [start, *stops], "having outputs": outputs is None})
+        check_callback(rule, "dt", "t")
+    shared = {
+        "t, outputs or t_end": [start, *stops],
+        "having outputs": outputs is None,
+        "correct or project": (bool(correct), bool(project)),
+        "the method": np.vstack([method.A, method.b]).tolist(),
+    }
+    require_same(comm, shared)
     rows = []
 
     def record() -> None:
         report = rons.report()
-        rows.append((now, report.values, report.drift, report.multipliers))
+        lam = report.multipliers if correct else dict.fromkeys(report.values, 0.0)
+        rows.append((now, report.values, report.drift, lam))
         with together(comm):
             if callback is not None:  # perhaps on some ranks only
                 callback(now)
@@ -151,7 +160,11 @@ def _fixed(dt: float | fem.Constant) -> Callable[[float], float]:
 
 def _step_size(rule: Callable[[float], float], now: float, comm: MPI.Comm) -> float:
     with together(comm):
-        h = float(rule(now))
+        given = rule(now)
+        try:
+            h = number(given)
+        except (TypeError, ValueError) as error:
+            raise RONSError(f"dt({now}) is {given!r:.60}. Return one real number.") from error
     if comm.size > 1:
         h = comm.allreduce(h if h == h else -np.inf, op=MPI.MIN)
     if not now < now + h < np.inf:

@@ -26,6 +26,14 @@ _HEADER = "header.json"
 _NUMBERS = "biufc"
 
 
+def as_path(path: Any) -> Path:
+    """The user's name of a file or a folder."""
+    try:
+        return Path(os.fsdecode(path))
+    except TypeError:
+        raise RONSError(f"{path!r:.60} is no path. Give a string or a pathlib.Path.") from None
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, whose file takes the place of `path` once the block has ended.
@@ -36,7 +44,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     Raises:
         RONSError: The file could not be written, for instance because the disk is full.
     """
-    target = Path(os.path.realpath(path))  # write through a link, as `open` does
+    target = Path(os.path.realpath(as_path(path)))  # write through a link, as `open` does
     temporary = target.parent / f"{PARTIAL}{secrets.token_hex(8)}{target.suffix}"
     try:
         if target.exists() and not target.is_file():
@@ -92,6 +100,8 @@ def as_arrays(arrays: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     for name, value in arrays.items():
         if not (isinstance(name, str) and name.isprintable()):
             raise RONSError(f"The name of an array must be printable text, not {name!r}.")
+        if np.ma.is_masked(value):
+            raise RONSError(f"'{name}' has a mask, which is not stored. Use .filled(np.nan).")
         try:
             converted[name] = np.asarray(value)
         except (TypeError, ValueError) as error:
@@ -165,7 +175,7 @@ def load_arrays(
         RONSError: The file is missing, damaged, of another kind or of a newer version.
     """
     try:
-        file = open(path, "rb")  # noqa: SIM115
+        file = open(as_path(path), "rb")  # noqa: SIM115
     except OSError as error:
         raise RONSError(f"Cannot read '{path}': {error.strerror}. Check the path.") from error
     try:

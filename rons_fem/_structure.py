@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rons_fem._collective import total
-from rons_fem._errors import RONSError
+from rons_fem._errors import RONSError, warn
 from rons_fem._operator import Operator
 from rons_fem._state import State
 
@@ -42,6 +42,7 @@ class Structure:
         self._held = np.flatnonzero(self._real_view(held))
         self.frozen = np.union1d(self.walls, self._held)
         self._fields = [self._real_view(field) for field in state.fields()]
+        self._warned = False
 
     def _real_view(self, mask: np.ndarray) -> np.ndarray:
         return np.repeat(mask, 1 + self._state.is_complex)
@@ -67,7 +68,10 @@ class Structure:
         fixed[self._given] = True
         # A unit row among coupled ones has a Dirichlet condition that is not in bcs.
         for field in compress(self._fields, coupled):
-            fixed |= field & alone & (d == 1) & self._on_facets
+            lone = field & alone & self._on_facets
+            fixed |= lone & (d == 1)
+            lone[self._held] = False
+            self._suspect(d[lone & ~fixed & (d > 0)])
         self.walls = np.flatnonzero(fixed)
         fixed[self._held] = True
         tied_walls, tied = self._count(~alone[self.walls], fixed & ~alone)
@@ -81,6 +85,17 @@ class Structure:
         self.weights = np.divide(1, d, out=np.zeros_like(d), where=~fixed & (d > 0))
         if not self.coupled:
             self.diagonal = np.where(fixed, 0, d)
+
+    def _suspect(self, diagonal: np.ndarray) -> None:
+        """Warn, once, of lone rows that are all alike. Some elements have sound ones too."""
+        ends = np.array([diagonal.max(initial=-np.inf), -diagonal.min(initial=np.inf)])
+        self._state.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        if ends[0] == -ends[1] and not self._warned:
+            warn(
+                f"some rows of the operator of ksp hold only {ends[0]:.6g}, on the diagonal. If "
+                "they are Dirichlet rows, pass the conditions as bcs=, or their dofs will move."
+            )
+            self._warned = True
 
     def _require_definite(self, d: np.ndarray, fixed: np.ndarray) -> None:
         largest = np.array([d.max(initial=0, where=field & ~fixed) for field in self._fields])

@@ -6,8 +6,8 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterable, Mapping
+from itertools import filterfalse, islice
 from typing import Any
 
 from mpi4py import MPI
@@ -16,10 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from rons_fem._callbacks import check_callback
 from rons_fem._collective import abort_on_uncaught, together
 from rons_fem._ensemble_store import Results, Store, differences, prepare, same_shapes
 from rons_fem._errors import RONSError
-from rons_fem._storage import to_json
+from rons_fem._storage import as_path, to_json
 
 __all__ = ["run_ensemble"]
 
@@ -59,15 +60,18 @@ def run_ensemble(
         RONSError: On every rank, if the folder was made with other settings, or if a member
             fails or cannot be stored. The other ranks first store the member they are at.
     """
+    if not isinstance(comm, MPI.Intracomm) or not comm:
+        raise RONSError(f"comm must be a communicator of mpi4py, not {comm!r:.60}.")
     with together(comm):
         _check(member, members, settings, seed)
+        folder = as_path(folder)
         identity = json.loads(to_json({"seed": seed, "settings": dict(settings)}))
         request = json.loads(to_json({"members": members, "folder": folder, **identity}))
     first = comm.bcast(request)
     with together(comm):
         if changes := differences(first, request):
             raise RONSError(f"Give every rank the arguments of the first: {'; '.join(changes)}.")
-    path = Path(folder).absolute()
+    path = folder.absolute()
     with together(comm):
         finished = prepare(path, identity, members) if comm.rank == 0 else []
     finished = comm.bcast(finished)
@@ -76,11 +80,12 @@ def run_ensemble(
         for number in finished[:1] + finished[comm.rank :: comm.size]:
             store.check(number, store.load(number))  # better to learn of damage now than at the end
 
-    pending = sorted(set(range(members)).difference(finished))
+    pending = filterfalse(set(finished).__contains__, range(members))
+    share = islice(pending, comm.rank, None, comm.size)
     quiet = not progress or comm.rank > 0
     with tqdm(total=members, initial=len(finished), unit="member", disable=quiet) as bar:
         try:
-            error = _work(member, pending[comm.rank :: comm.size], seed, store, _News(comm, bar))
+            error = _work(member, share, seed, store, _News(comm, bar))
         except BaseException:  # an interrupt asks for the end now, not after the running members
             abort_on_uncaught(comm)
             raise
@@ -95,8 +100,7 @@ def run_ensemble(
 
 
 def _check(member: _Member, members: int, settings: Mapping[str, Any], seed: int) -> None:
-    if not callable(member):
-        raise RONSError(f"member must be a function member(number, rng), not {member!r:.60}.")
+    check_callback(member, "member", "number", "rng")
     for name, value, least in (("members", members, 1), ("seed", seed, 0)):
         if not isinstance(value, numbers.Integral) or value < least:
             raise RONSError(f"{name} must be an integer of at least {least}, not {value!r}.")
@@ -145,7 +149,7 @@ class _News:
 
 
 def _work(
-    member: _Member, share: list[int], seed: int, store: Store, news: _News
+    member: _Member, share: Iterable[int], seed: int, store: Store, news: _News
 ) -> RONSError | None:
     """Compute this rank's share until any rank fails. Return this rank's error, if it has one."""
     error = None

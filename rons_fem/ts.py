@@ -7,7 +7,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from rons_fem._clock import set_time
-from rons_fem._collective import together
+from rons_fem._collective import require_same, together
 from rons_fem._errors import RONSError
 from rons_fem._rhs import Rhs, RightHandSide
 from rons_fem._rons import RONS
@@ -60,6 +60,7 @@ def attach(
             "An invariant has a rate=, and a TS does not advance its target. Pass a right-hand "
             "side and project=False to correct the rate alone, or use integrate()."
         )
+    require_same(engine.state.comm, {"project": bool(project), "having a rhs": rhs is not None})
     hooks = _Hooks(rons, None if rhs is None else RightHandSide(rons, rhs), t, project)
     if rhs is not None:
         hooks.require_sole_equation(ts)
@@ -139,15 +140,21 @@ class _Hooks:
             self.chain(ts)
 
     def _take(self, t: float, solution: np.ndarray) -> None:
-        """Make the solution the state, and project it."""
+        """Make the solution the state, and project it, or else leave the state as it was."""
         engine = self._rons._engine
-        engine.x[:] = solution
-        engine.state.store()
-        set_time(self._clock, t)
-        if self._project:
-            self._rons.project()
-        else:
-            engine.moved()
+        engine.state.load()
+        kept = engine.x.copy()
+        try:
+            engine.x[:] = solution
+            engine.state.store()
+            set_time(self._clock, t)
+            if self._project:
+                self._rons.project()
+            else:
+                engine.moved()
+        except BaseException:
+            engine.restore(kept)
+            raise
 
     def _accept(self, t: float, x: PETSc.Vec) -> None:
         engine, stepped, counter = self._rons._engine, self._read(x), x.stateGet()

@@ -122,6 +122,7 @@ def test_the_rate_is_the_closest_tangent_one(seed, m, copies, is_complex, is_den
         (lambda a: ArrayRONS(a, [NORM], metric=scipy.sparse.eye(3)), "dense array"),
         (lambda a: ArrayRONS(a, [NORM], metric=-a), "positive"),
         (lambda a: ArrayRONS(a, [NORM], metric=np.ones((3, 3))), "positive definite"),
+        (lambda a: ArrayRONS(a, [NORM], metric=np.ones((3, 3), bool)), "positive definite"),
         (lambda a: ArrayRONS(a, [NORM], metric=np.ones(4)), "metric has shape"),
         (lambda a: ArrayRONS(a, [NORM]).correct(a, 1j * a), "rate has shape.*complex"),
         (lambda a: ArrayRONS(a, [NORM]).correct(a, np.nan * a), "NaN"),

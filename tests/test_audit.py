@@ -44,6 +44,22 @@ def test_the_split_equals_the_exact_one(damping, method, needs):
     assert repr(audit).endswith(f"needs {needs}.")
 
 
+@pytest.mark.parametrize("sliver", [0, 5, 10])
+def test_a_sliver_of_a_step_changes_nothing(sliver):
+    found = []
+    for extra in ([], [1e-15]):
+        p, t = Rotation(), 0.0
+        z = p.u.x.array.view(complex)
+        with RONS(p.u, [p.invariants["energy"]]) as rons:
+            audit = Audit(rons, spin(p, 0.1))
+            audit.record(t)
+            for h in [0.01] * sliver + extra + [0.01] * (10 - sliver):
+                z *= 1 + h * (1j - 0.1)
+                audit.record(t := t + h)
+        found.append([audit.mesh["I1"], audit.stepper["I1"]])
+    assert found[1] == pytest.approx(found[0], rel=1e-9)
+
+
 def test_a_balance_law_and_a_bound_need_nothing_when_they_hold():
     p = Rotation()
     energy = p.invariants["energy"]

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from reference import COMM, gather
 from ufl import dx
 
-from rons_fem import RONS, Invariant, RONSError, integrate
+from rons_fem import RK4, RONS, SSPRK3, Audit, Invariant, RONSError, integrate
 
 pytestmark = [pytest.mark.ranks(2, 3), pytest.mark.filterwarnings("ignore:RONS")]
 
@@ -69,6 +69,8 @@ def test_a_view_in_place_of_split():
         (lambda u: RONS(u, [u * dx] * 65), "65 invariants, and the limit is 64"),
         (lambda u: RONS(u, [u * dx], ref.mass(u.function_space)), "must be a live PETSc.KSP"),
         (lambda u: RONS(u, [u * dx], update=3), "update must be a function"),
+        (lambda u: RONS(u, [u * dx], update=u), "Pass it uncalled"),
+        (lambda u: RONS(u, [u * dx], update=lambda t: t), r"called as update\(\)"),
         (lambda u: RONS(u, [u * dx], bcs=[3]), "dirichletbc"),
         (lambda u: RONS(u, [u * dx], petsc_options={"ksp_type": "nonsense"}), "Check them"),
         (lambda u: RONS(u, [u * dx], PETSc.KSP().create(COMM)).correct(u.copy()), "setOperators"),
@@ -157,6 +159,11 @@ def test_arguments_that_differ_between_ranks(u):
         for call in (COMM.size > 1) * [
             lambda: run(1.0 + COMM.rank, 0.5),
             lambda: run(1.0, 0.5, outputs=[0.5] * first),
+            lambda: run(1.0, 0.5, project=first),
+            lambda: run(1.0, 0.5, correct=first),
+            lambda: run(1.0, 0.5, method=RK4 if first else SSPRK3),
+            lambda: Audit(rons, lambda t: 0 * u.x.array).record(COMM.rank),
+            lambda: RONS(u, [Invariant(u * dx, sense="==" if first else "<=")]),
             lambda: RONS(u, [Invariant(u * dx, rate=COMM.rank)]),
             lambda: RONS(u, [u * dx], update=print if first else None),
         ]:

@@ -64,6 +64,12 @@ def test_progress_counts_all_ranks_and_earlier_runs(shared_path, capsys):
     assert ("9/9" in capsys.readouterr().err) == (COMM.rank == 0)
 
 
+def test_a_huge_number_of_members_starts_at_once(tmp_path):
+    run(tmp_path, 2)
+    with pytest.raises(RONSError, match="Member 2 failed"):
+        run(tmp_path, 10**15, lambda number, rng: 1 / 0)
+
+
 def test_types_are_promoted_not_cut(tmp_path):
     values = [1, 0.5, 2j]
     assert run(tmp_path, 3, lambda number, rng: {"v": values[number]})["v"].tolist() == values
@@ -93,11 +99,13 @@ def test_a_foreign_folder_and_bad_arguments_are_refused(shared_path):
     with pytest.raises(RONSError, match="Cannot use"):
         run(shared_path / "thesis.tex")
     bad = [{"members": 0}, {"members": 1e4}, {"seed": -1}, {"member": 3}, {"settings": None}]
-    for arguments in bad:
+    for arguments in [*bad, {"member": lambda rng: {}}, {"comm": None}]:
         with pytest.raises(RONSError, match=f"{next(iter(arguments))} must be"):
             run(shared_path / "new", **arguments)
     with pytest.raises(RONSError, match="is a function"):
         run(shared_path / "new", settings={"flux": noise})
+    with pytest.raises(RONSError, match="no path"):
+        run(None)
     if COMM.size > 1:
         with pytest.raises(RONSError, match="seed was 0 and is now 1"):
             run(shared_path / "new", seed=COMM.rank)
@@ -111,6 +119,7 @@ def test_a_foreign_folder_and_bad_arguments_are_refused(shared_path):
         (lambda number, rng: None, "must return a dict"),
         (lambda number, rng: {"x": None}, "'x' must be an array of numbers"),
         (lambda number, rng: {"x": np.ones(number % 2)}, "same names and shapes"),
+        (lambda number, rng: {"x": np.ma.masked_less([1, 2], 2)}, "has a mask"),
         (lambda number, rng: sys.exit("enough"), "SystemExit: enough"),
     ],
 )

@@ -127,3 +127,15 @@ def test_a_bound_lets_a_shock_dissipate_and_an_equality_does_not():
         wrong, history = burgers("==")
     assert history.values["energy"][-1] > 1.5 * exact_energy
     assert wrong > 20 * error
+
+
+@pytest.mark.ranks(2)
+def test_a_bound_that_noise_has_put_out_of_reach_costs_one_iteration():
+    """A constant has the least energy of all states with its mass."""
+    u = fem.Function(fem.functionspace(ref.square(), ("P", 1)))
+    u.x.array[:] = 1.5
+    with RONS(u, [u * dx, Invariant(u**2 * dx, sense="<=")]) as rons:
+        rons.targets["I2"] *= 1 - 1e-13
+        rons.project()
+        assert rons.report().newton_iterations == 1
+    assert_close(gather(u), 1.5, 1e-14)

@@ -1,8 +1,8 @@
 """Long runs, many objects, restarts, and trouble on one rank."""
 
-import json
 import re
 import textwrap
+from types import MappingProxyType
 
 import launch
 import numpy as np
@@ -146,13 +146,14 @@ def test_a_restart_from_the_state_and_the_targets_continues_the_run(shared_path)
     with rons:
         integrate(rons, L, 1.0, 0.125, progress=False)
         file = shared_path / f"rank {COMM.rank}.npz"
-        np.savez(file, state=u.x.array, targets=json.dumps(rons.targets))
+        np.savez(file, state=u.x.array, **rons.targets)
         integrate(rons, L, 2.0, 0.125, t=1.0, progress=False)
 
     w = fem.Function(V)
     again, L = make(w)
     with again, np.load(file) as saved:
-        w.x.array[:], again.targets = saved["state"], json.loads(saved["targets"].item())
+        w.x.array[:] = saved["state"]
+        again.targets = MappingProxyType({name: saved[name] for name in rons.targets})  # read-only
         integrate(again, L, 2.0, 0.125, t=1.0, progress=False)
     assert_close(gather(w), gather(u), 1e-13)
     assert again.targets == pytest.approx(rons.targets, rel=1e-14)

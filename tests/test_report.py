@@ -174,3 +174,41 @@ def test_a_run_into_a_steady_state_gets_no_warning():
     with RONS(p.u, [p.mass, p.energy]) as rons:
         assert not named(lambda: integrate(rons, p.L, 2.5, 0.01, outputs=[], progress=False))
     assert np.ptp(gather(p.u)) < 1e-6
+
+
+@pytest.mark.ranks(2)
+def test_a_solve_for_the_next_state_is_caught_before_it_is_written():
+    p = Rod(lambda x: np.exp(-30 * (x - 0.4) ** 2))
+    w, new = ufl.TrialFunction(p.V), p.u.copy()
+    ksp = ref.solver(ref.matrix((w * p.v + 1e-3 * w.dx(0) * p.v.dx(0)) * dx), ref.CG)
+    with RONS(p.u, [p.mass.form], ksp) as rons, pytest.raises(RONSWarning, match="the next state"):
+        rons.solve(ref.assembled(p.u * p.v * dx), new)
+    assert np.array_equal(gather(new), gather(p.u))
+
+
+@pytest.mark.ranks(2)
+def test_scaled_dirichlet_rows_that_are_not_in_bcs():
+    p = Rod(lambda x: np.sin(np.pi * x))
+    bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(p.V, lambda x: x[0] == 0), p.V)]
+    M = ref.mass(p.V, bcs)
+    M.scale(2)
+    ksp = ref.solver(M, ref.CG)
+    (message,) = named(lambda: RONS(p.u, [p.mass.form], ksp).close())
+    assert "hold only 2" in message and "bcs=" in message
+    assert named(lambda: RONS(p.u, [p.mass.form], ksp, bcs=bcs).close()) == []
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("follows", [False, True])
+def test_a_given_gradient_whose_field_is_never_refreshed(follows):
+    p = Rod(lambda x: 1 + x)
+    psi = p.u.copy()  # fixed, or else standing for a field that follows u
+    invariant = Invariant(psi * p.u * dx, gradient=(1 + follows) * psi * p.v * dx)
+
+    def run():
+        with RONS(p.u, [invariant]) as rons:
+            for _ in range(4):
+                rons.targets["I1"] *= 1.0001
+                rons.project()
+
+    assert ["pass update=" in message for message in named(run)] == [True] * follows

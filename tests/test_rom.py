@@ -1,5 +1,7 @@
 """Reduced models, against the full forms assembled at the expanded state and a dense solve."""
 
+import itertools
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,7 +14,7 @@ from test_rom_basis import gram, h1, modes, noise, stream
 from ufl import conj, dx, grad, inner
 
 from rons_fem import Invariant, RONSError, RONSWarning, make_periodic
-from rons_fem.rom import Basis, ReducedModel, pod
+from rons_fem.rom import Basis, ReducedModel, _space, _tensors, pod
 
 WAYS = pytest.mark.parametrize(("method", "limit"), [("tensors", 2**28), ("assembly", 0)])
 
@@ -330,3 +332,65 @@ def test_bad_input_is_refused(burgers):
     ]:
         with pytest.raises(RONSError, match=message):
             ReducedModel(**({"basis": s.basis, "u": s.u, "L": s.L} | changes))
+
+
+@pytest.mark.ranks(2)
+def test_what_the_ranks_must_have_alike(burgers):
+    s, first = burgers, COMM.rank == 0
+    model = ReducedModel(s.basis, s.u, s.L, s.I, max_bytes=2**28 * (not first))
+    assert model.method == "assembly"
+    with pytest.raises(RONSError, match="must be a number or a dense array"):
+        model.rate([s.a, s.a[: 4 - first]])
+    if COMM.size == 1:
+        return
+    inside = s.u * ufl.sin(s.nu * ufl.SpatialCoordinate(s.V.mesh)[0]) * s.v * dx
+    swept = ReducedModel(s.basis, s.u, inside)
+    rate = Invariant(s.I["energy"], rate=COMM.rank)
+    for call in [
+        lambda: ReducedModel(s.basis, s.u, s.L, [rate]),
+        lambda: model.rate([s.a] * (1 + first)),
+        lambda: model.targets.update(energy=1 + first) or model.project(s.a),
+        lambda: setattr(s.nu, "value", 1 + first) or swept.rate(s.a),
+        lambda: model.rate(s.a),
+    ]:
+        with pytest.raises(RONSError, match=r"ranks differ|differs between ranks"):
+            call()
+
+
+@pytest.mark.parametrize("advance", [False, True])
+def test_projection_warns_of_a_target_that_is_never_advanced(burgers, advance):
+    s = burgers
+    model = ReducedModel(s.basis, s.u, s.L, [Invariant(s.I["energy"], rate=-0.01)])
+    a, start = s.a, model.targets["I1"]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(5):
+            if advance:
+                model.targets["I1"] -= 0.01 * 1e-3
+            a = model.project(a + 1e-3 * model.rate(a))
+    assert [("never advanced" in str(w.message), w.filename) for w in caught] == (
+        [] if advance else [(True, __file__)]
+    )
+    assert_close(model.values(a)["I1"], start - 5e-5 * advance, 1e-13)
+
+
+def test_slow_tensors_are_announced_with_their_cost(burgers, monkeypatch):
+    s, assembled, assemble = burgers, [], _space.LocalMatrix.assemble
+    monkeypatch.setattr(_tensors, "MANY", 0)
+    monkeypatch.setattr(
+        _space.LocalMatrix, "assemble", lambda A: assembled.append(1) or assemble(A)
+    )
+    with pytest.warns(RONSWarning, match="max_bytes=0") as caught:
+        ReducedModel(s.basis, s.u, s.L + s.u**3 * s.v * dx, s.I)
+    assert f"take {len(assembled)} assemblies" in str(caught[0].message)
+
+
+def test_every_component_of_a_function_is_watched():
+    for size, block in itertools.product(range(3, 3000, 7), (2, 3, 4)):
+        assert set(_tensors._spots(size * block) % block) == set(range(block))
+
+
+def test_the_state_is_borrowed_without_a_trace_in_petsc(burgers):
+    s, x = burgers, burgers.u.x.petsc_vec
+    ReducedModel(s.basis, s.u, s.L, update=x.norm).rate(3 * s.a)
+    assert_close(x.norm(), np.linalg.norm(gather(s.u)), 1e-14)

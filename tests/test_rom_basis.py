@@ -168,6 +168,8 @@ def test_bad_input_is_refused_on_every_rank(V):
         (lambda: pod([u], product=v * ufl.dx), "bilinear"),
         (lambda: pod([u], product=(w + w.dx(0)) * v * ufl.dx), "not Hermitian"),
         (lambda: Basis([u, u]), "index 1 is zero, or depends"),
+        (lambda: basis.save(None), "no path"),
+        (lambda: Basis.load(None, u), "no path"),
         (lambda: basis.coordinates(other), "another space"),
         (lambda: basis.expand([1, 2], u), "Give 3 numbers"),
         (lambda: basis.expand([1j, 2, 3], u), "type complex128"),
@@ -178,4 +180,12 @@ def test_bad_input_is_refused_on_every_rank(V):
     if COMM.size > 1:
         with pytest.raises(RONSError, match="differ between the ranks"):
             basis.expand([COMM.rank, 2, 3], u)
+        for call in [
+            lambda: pod([u, u], rank=1 + COMM.rank),
+            lambda: pod([u, u], center=COMM.rank == 0),
+            lambda: pod([u] * (1 + COMM.rank)),
+            lambda: Basis([u], mean=u if COMM.rank else None),
+        ]:
+            with pytest.raises(RONSError, match="The ranks differ"):
+                call()
     assert np.array_equal(u.x.array, before)

@@ -228,6 +228,14 @@ def test_a_damaged_file_is_refused_on_every_rank(saved, shared_path, damage, mes
         ReducedModel.load(shared_path / "model", basis, u, L, I)
 
 
+def test_a_basis_with_too_few_singular_values_is_refused(saved, shared_path):
+    basis = saved[0]
+    basis.singular_values = basis.singular_values[:2]
+    basis.save(shared_path / "basis")
+    with pytest.raises(RONSError, match="fewer singular values"):
+        Basis.load(shared_path / "basis", problem(COMM)[0])
+
+
 def test_tensors_past_the_limit_are_not_read(saved, shared_path):
     u, L, I, *_ = problem(COMM)
     basis = Basis.load(shared_path / "basis", u)

@@ -178,6 +178,12 @@ def test_dirichlet_dofs_hold_still_under_a_form():
         ({"dt": 0.0}, "time step"),
         ({"dt": lambda t: np.nan if COMM.rank == 0 else 0.1}, "time step"),
         ({"dt": "0.1s"}, "number"),
+        ({"dt": 0.1 + 1j}, "not real"),
+        ({"dt": lambda t: None if COMM.rank == 0 else 0.1}, "one real number"),
+        ({"dt": lambda t: np.ones(3)}, "one real number"),
+        ({"dt": lambda: 0.1}, r"called as dt\(t\)"),
+        ({"rhs": lambda t, u: u}, r"called as rhs\(t\)"),
+        ({"callback": lambda: None}, r"called as callback\(t\)"),
         ({"t_end": -1.0}, "t_end"),
         ({"outputs": [2.0]}, "outside"),
         ({"outputs": 0.5}, "number"),
@@ -197,3 +203,11 @@ def test_bad_arguments(change, message):
 def test_bad_tableaux(A, b):
     with pytest.raises(RONSError, match="strictly lower triangular"):
         RungeKutta(A, b)
+
+
+def test_an_uncorrected_run_records_no_multipliers_of_an_earlier_one():
+    p = Rotation(damping=0.01)
+    with RONS(p.u, [p.invariants["energy"]]) as rons:
+        assert integrate(rons, p.L, 0.1, 0.1, progress=False).multipliers["I1"].any()
+        history = integrate(rons, p.L, 0.1, 0.1, correct=False, progress=False)
+    assert not history.multipliers["I1"].any()

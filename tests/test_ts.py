@@ -338,6 +338,22 @@ def test_a_balance_law_is_enforced_in_the_rate_and_refused_in_the_projection():
 
 
 @pytest.mark.ranks(2)
+@pytest.mark.ranks(2)
+def test_a_solution_vector_without_the_initial_data_costs_the_state_nothing():
+    p = Rotation()
+    x = p.u.x.petsc_vec.duplicate()
+    x.set(0)
+    with RONS(p.u, p.invariants) as rons, stepper("rk", 0.1) as ts:
+        if COMM.size > 1:
+            with pytest.raises(RONSError, match="ranks differ in project"):
+                attach(ts, rons, p.L, project=COMM.rank == 0)
+        attach(ts, rons, p.L)
+        with raises_inside(RONSError, "The state is unchanged"):
+            ts.solve(x)
+    x.destroy()
+    assert np.array_equal(gather(p.u), p.start)
+
+
 def test_bad_input():
     p = Rotation()
     x = p.u.x.petsc_vec

@@ -9,9 +9,10 @@ from rons_fem._assembly import Assembler, functions_in, update_ghosts
 from rons_fem._collective import together, total
 from rons_fem._functionals import Functionals
 from rons_fem._invariant import Invariant, compiling, require_real, unreal
+from rons_fem._state import touch
 from rons_fem.rom._basis import Basis
 from rons_fem.rom._evaluation import Rates, kept_by_basis
-from rons_fem.rom._terms import Blocks, null_weights
+from rons_fem.rom._terms import Blocks, null_weights, require_shared
 
 
 class Assembled:
@@ -37,6 +38,8 @@ class Assembled:
             self._L = [assembler.compile(form) for form in L]
         self._functionals = Functionals(assembler, invariants, fast=False)
         self._others = functions_in(L, self._state) + self._functionals.others
+        forms = [*filter(None, L), *self._functionals.forms]
+        self._constants = [c for form in forms for c in form.constants()]
         self.bulk = np.zeros(len(invariants))
         self._change = abs(basis._typical @ basis._Z[1:])
         with self._at(basis._typical, update=False):
@@ -52,11 +55,13 @@ class Assembled:
             if update and self._update is not None:
                 with together(state.comm):
                     self._update()
+            require_shared(state, self._constants)
             update_ghosts(self._others)
             yield
         finally:
             for f, array in zip(state.functions, kept, strict=True):
                 f.x.array[:] = array
+                touch(f.x)
 
     def _full_gradients(self) -> np.ndarray:
         return self._functionals.gradients().view(self._state.dtype)

@@ -10,7 +10,8 @@ import scipy.linalg
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from rons_fem._collective import together, total
+from rons_fem._array_problem import as_numbers
+from rons_fem._collective import require_same, together, total
 from rons_fem._errors import RONSError
 from rons_fem._multipliers import DEPENDENT
 from rons_fem._state import State
@@ -31,8 +32,15 @@ def vectors(states: Iterable[Fields], noun: str, product: Any) -> tuple[Space, I
     if not isinstance(first, fem.Function | list | tuple):
         raise RONSError(f"A {noun} is a {type(first).__name__}. Give Functions, or lists of them.")
     space = Space(first, product)
-    every = enumerate(chain([first], rest))
-    return space, (space.read(u, f"The {noun} at index {k}") for k, u in every)
+
+    def rows() -> Iterator[np.ndarray]:
+        more = f"having more {noun}s"
+        for k, u in enumerate(chain([first], rest)):
+            require_same(space.comm, {more: True})
+            yield space.read(u, f"The {noun} at index {k}")
+        require_same(space.comm, {more: False})
+
+    return space, rows()
 
 
 class Basis:
@@ -53,6 +61,7 @@ class Basis:
         self, modes: Iterable[Fields], *, mean: Fields | None = None, product: Any = None
     ) -> None:
         space, rows = vectors(modes, "mode", product)
+        require_same(space.comm, {"having a mean": mean is not None})
         Phi = list(rows)
         offset = np.zeros_like(Phi[0]) if mean is None else space.read(mean, "The mean")
         self._take(space, np.array([offset, *Phi]), None)
@@ -100,7 +109,7 @@ class Basis:
 
     def _read(self, a: ArrayLike, batch: bool = False) -> np.ndarray:
         """The user's coordinates as an array. The shape of a batch is left to the caller."""
-        a, dtype = np.asarray(a), self._Z.dtype
+        a, dtype = as_numbers(a, "The coordinates"), self._Z.dtype
         if not np.can_cast(a.dtype, dtype) or not (
             a.shape == (self.rank,) or (batch and a.ndim == 2)
         ):

@@ -180,6 +180,9 @@ def load_vectors(
         count, step = len(arrays["products"]), metadata["chunk"]
         if arrays["products"].shape != (count, count) or count < 2 or step < 1:
             raise ValueError("its sizes are impossible")
+        sigma = arrays.get("singular_values", np.ones(count))
+        if sigma.ndim != 1 or len(sigma) < count - 1:
+            raise ValueError("it has fewer singular values than modes")
         parts = []
         for i, V in enumerate(state.spaces):
             cells = _Cells(V)

@@ -5,17 +5,22 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
 from rons_fem._assembly import Assembler
-from rons_fem._collective import together
+from rons_fem._callbacks import check_callback
+from rons_fem._collective import require_same, together
+from rons_fem._diagnosis import Diagnosis
 from rons_fem._errors import RONSError
-from rons_fem._invariant import Invariant, check_update, checked, compiling, linear_forms
+from rons_fem._invariant import Invariant, checked, compiling, linear_forms, outline
 from rons_fem._projection import project
 from rons_fem._rewrite import check_arity
 from rons_fem._storage import save_arrays
+from rons_fem._targets import Targets
 from rons_fem.rom._assembled import Assembled
 from rons_fem.rom._basis import Basis
 from rons_fem.rom._cellwise import describe, read, require_described, trusting
@@ -75,7 +80,8 @@ class ReducedModel:
         self._basis, self._u, self._comm = _basis(basis), u, basis._space.comm
         with together(self._comm):
             state = basis._space.require(u, "u")
-            check_update(update)
+            if update is not None:
+                check_callback(update, "update")
             if not (isinstance(max_bytes, int | float | np.number) and max_bytes >= 0):
                 raise RONSError(f"max_bytes is {max_bytes!r}. Give a number, such as 2**30.")
             blocks = linear_forms(L, "The right-hand side", state, bool(entity_maps))
@@ -86,6 +92,8 @@ class ReducedModel:
                     "pass as u, or give update= if it depends on u through another field."
                 )
             its = checked(invariants, state, bool(entity_maps))
+        require_same(self._comm, outline(its, update))
+        max_bytes = self._comm.allreduce(max_bytes, op=MPI.MIN)
         with compiling("The right-hand side"):
             for form in filter(None, blocks):
                 check_arity(form, state.is_complex)
@@ -108,22 +116,29 @@ class ReducedModel:
                 ) from None
             self.method, self.reason = "assembly", str(why)
             self._way = Assembled(basis, assembler, blocks, its, update)
+        #: The ranks that take part in each call.
+        self._callers = self._comm if self.method == "assembly" else MPI.COMM_SELF
+        self._book, self._diagnosis = Targets(self._callers), Diagnosis(list(its))
+        self._balanced = np.array([it.rate is not None for it in its.values()], bool)
         self._mass = Mass(shop, mass, its, self._way)
         a = basis.coordinates(u)
         self.reset(a)
         self._problem().require_freedom(a)
 
     def _problem(self) -> ReducedProblem:
-        if self.method == "tensors":
+        with together(self._callers):
             self._mass.forms.require_unchanged()
-        else:
-            with together(self._comm):
-                self._mass.forms.require_unchanged()
         return self._mass.problem()
+
+    def _read(self, a: ArrayLike, batch: bool = False) -> np.ndarray:
+        with together(self._callers):
+            A = self._basis._read(a, batch)
+        require_same(self._callers, {"the shape of the coordinates": A.shape})
+        return A
 
     def _pieces(self, a: ArrayLike, axis: int | None) -> list[np.ndarray]:
         """The states as rows, in as many arrays as the way of evaluating wants."""
-        A, rank = self._basis._read(a, batch=True), self._basis.rank
+        A, rank = self._read(a, batch=True), self._basis.rank
         if A.ndim == 1:
             return [A[None]]
         if axis is None and A.shape == (rank, rank) and rank > 1:
@@ -171,15 +186,20 @@ class ReducedModel:
 
         The target of an inequality then falls to its value, as in `RONS.project`.
         """
-        problem = self._problem().at(self._basis._read(a))
-        targets = problem.read_targets(self.targets)
-        lowered = targets + np.minimum(project(problem, targets).after, 0)
-        self.targets.update(problem.named(np.where(problem.inequality, lowered, targets)))
+        problem = self._problem().at(self._read(a))
+        targets = self._book.read(self, problem)
+        done = project(problem, targets)
+        if done.iterations and self._balanced.any():
+            idle = self._balanced & self._book.unwritten(self, problem)
+            if idle.any():
+                idle &= self._way.rates(problem.a[None]).S[0] != 0
+            self._diagnosis.idle(np.flatnonzero(idle).tolist())
+        self._book.leave(self, problem, targets, done.after)
         return problem.a.copy()
 
     def reset(self, a: ArrayLike | None = None) -> None:
         """Take the targets from the state `a`, or else, collectively, from the present `u`."""
-        a = self._basis.coordinates(self._u) if a is None else self._basis._read(a)
+        a = self._basis.coordinates(self._u) if a is None else self._read(a)
         self.targets = self.values(a)
 
     def refresh(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rons_fem._collective import total
+from rons_fem._collective import require_same, total
 from rons_fem._errors import RONSError
 from rons_fem.rom._basis import Basis, vectors
 from rons_fem.rom._space import Fields, Space
@@ -50,6 +50,7 @@ def pod(
     if energy is not None and not (isinstance(energy, Real) and 0 < energy <= 1):
         raise RONSError(f"energy is {energy!r}. Give a share above 0 and at most 1, such as 0.999.")
     space, rows = vectors(snapshots, "snapshot", product)
+    require_same(space.comm, {"rank, energy or center": (rank, energy, bool(center))})
     mean, R, Q, size = _factorise(space, rows, center)
 
     decomposition = _svd(R) if space.comm.rank == 0 else None

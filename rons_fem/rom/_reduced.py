@@ -1,6 +1,5 @@
 """RONS in the coordinates of a basis, with the reduced mass matrix as its metric."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import ufl
 
 from rons_fem._array_problem import ArrayProblem
 from rons_fem._collective import together
-from rons_fem._errors import RONSError, RONSWarning
+from rons_fem._errors import RONSError, warn
 from rons_fem._invariant import Invariant
 from rons_fem._multipliers import Gram, finite
 from rons_fem.rom._assembled import Assembled
@@ -72,11 +71,9 @@ class ReducedProblem(ArrayProblem):
         missed = self.excess((G.conj() @ rate).real - S)
         allowed = 1e-3 * (abs(G) @ abs(rate) + abs(S)) + 1e-8 * self._way.bulk
         for k in np.flatnonzero(missed > allowed):
-            warnings.warn(
-                f"RONS cannot give invariant {self.names[k]!r} its rate in this basis: no mode "
-                "changes it independently of the others. Add snapshots in which it changes.",
-                RONSWarning,
-                stacklevel=2,
+            warn(
+                f"cannot give invariant {self.names[k]!r} its rate in this basis: no mode "
+                "changes it independently of the others. Add snapshots in which it changes."
             )
 
 

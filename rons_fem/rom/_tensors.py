@@ -14,7 +14,7 @@ from ufl.utils.stacks import StackDict
 
 from rons_fem import _rewrite
 from rons_fem._assembly import functions_in, update_ghosts
-from rons_fem._errors import RONSError
+from rons_fem._errors import RONSError, warn
 from rons_fem._invariant import Invariant, compiling, require_real, unreal
 from rons_fem._state import listed
 from rons_fem.rom._evaluation import Rates, kept_by_basis
@@ -25,6 +25,8 @@ from rons_fem.rom._terms import Blocks, Term, Workshop, monomials
 MAX_DEGREE = 8
 #: Entries of each Function and mesh that are watched for a change.
 SPOTS = 64
+#: More assemblies than this, to compute the tensors, get a warning.
+MANY = 10_000
 
 
 class NoTensors(Exception):
@@ -74,7 +76,7 @@ class Polynomials:
         found = {id(d): d for f in flat for d in extract_domains(f)}
         arrays = [f.x.array for f in self._functions]
         arrays += [domain.ufl_cargo().geometry.x for domain in found.values()]
-        self._spots = [array[:: len(array) // SPOTS + 1] for array in arrays]
+        self._spots = [(array, _spots(len(array))) for array in arrays]
         constants = [c for atom in self._expand.atoms for c in extract_constants(atom)]
         self._constants = {c: c.value for c in constants + [c for f in flat for c in f.constants()]}
         self._seen: list[bytes] | None = None
@@ -118,13 +120,16 @@ class Polynomials:
                         "make a new ReducedModel."
                     )
                 term.compute()
-        self._spotted = [spots.tobytes() for spots in self._spots]
+        self._spotted = self._look()
         self._inside = [_snapshot(term) for term in self.terms]
         self._seen = None
 
+    def _look(self) -> list[bytes]:
+        return [array.take(spots, axis=0).tobytes() for array, spots in self._spots]
+
     def require_unchanged(self) -> None:
         """Refuse to go on with stale tensors. It may raise on some ranks only."""
-        if [spots.tobytes() for spots in self._spots] != self._spotted:
+        if self._look() != self._spotted:
             raise RONSError(
                 "The mesh, or a Function in the model's forms, has changed since the tensors were "
                 "computed. Call model.refresh(). For a Function that changes often, make the "
@@ -181,6 +186,12 @@ def _adopt(term: Term, stored: Iterable[Stored]) -> bool:
     return False
 
 
+def _spots(size: int) -> np.ndarray:
+    """Places all over an array, at uneven distances: a stride could miss a whole component."""
+    ends = np.linspace(0, size, min(size, SPOTS) + 1).round().astype(int)
+    return np.random.default_rng(0).integers(ends[:-1], ends[1:])
+
+
 def _snapshot(term: Term) -> list[bytes]:
     return [c.value.tobytes() for c in term.constants]
 
@@ -218,6 +229,12 @@ class Tensors:
 
     def compute(self, stored: Iterable[Stored] | None = None) -> None:
         """Assemble the tensors or take them from a file, and make sure that they serve."""
+        matrices = sum(term.matrices for term in self.forms.terms)
+        if stored is None and matrices > MANY:
+            warn(
+                f"the tensors take {matrices:,} assemblies of a matrix, which is slow. Use fewer "
+                "modes, or pass max_bytes=0 to work through assembly."
+            )
         self.forms.compute(stored)
         self.forms.follow(self._weigh)
         for name in self._unreal:  # assembly refuses it, unless it is real at the user's states

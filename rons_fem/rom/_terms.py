@@ -10,7 +10,7 @@ assemblies. Nothing is fitted or differenced, and every integral that DOLFINx as
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from math import comb, factorial, prod
@@ -22,7 +22,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from rons_fem._assembly import Assembler
-from rons_fem._collective import total
+from rons_fem._collective import require_same, total
 from rons_fem._problem import EPS
 from rons_fem._state import State
 from rons_fem.rom._basis import Basis
@@ -45,6 +45,13 @@ def null_weights(state: State, assemble: Callable[[], np.ndarray]) -> np.ndarray
         change = assemble() - G
     changes, sizes = total(state.comm, np.array([(abs(X) ** 2).sum(axis=1) for X in (change, G)]))
     return np.where(changes > sizes / 16, 1 / EPS, 1.0)
+
+
+def require_shared(state: State, constants: Iterable[fem.Constant]) -> None:
+    """Refuse Constants that differ between ranks, whose shares of an integral are summed."""
+    if state.comm.size > 1:
+        values = [c.value.tolist() for c in constants]
+        require_same(state.comm, {"the Constants that are assembled": values})
 
 
 class Workshop:
@@ -101,6 +108,7 @@ class Term:
         order: The degree of a functional in the variable that it is differentiated by.
         plain: Whether the form is tested with the modes, and not with their conjugates.
         constants: Those that are inside the form.
+        matrices: How many are assembled to compute it.
         T: The tensor, with a row for each test vector and a column for each monomial.
         probe: `T` at the typical state, but assembled directly. Then come the sizes of what is
             summed in each entry, and in the product with the typical state less its mean.
@@ -122,6 +130,9 @@ class Term:
         self._blocks, self.p, self.q = form, p, q
         n = len(shop.z)
         self.shape = n, comb(n + p - 1, p) * comb(n + q - 1, q)
+        self._bar = not p or 0 < q < p  # a trial function for Ubar then takes fewer matrices
+        own = q if self._bar else p
+        self.matrices = self.shape[1] * own // (n + own - 1) if p + q > 1 else 0
 
     def _tested(self, functional: ufl.Form, i: int) -> ufl.Form | None:
         shop = self._shop
@@ -147,6 +158,7 @@ class Term:
 
     def measure(self) -> None:
         """Assemble `probe`."""
+        require_shared(self._shop.state, self.constants)
         shop, (n, _) = self._shop, self.shape
         Z, probe = shop.basis._Z, np.zeros(2 * n + 1, shop.state.dtype)
         if self._number is not None:
@@ -180,7 +192,7 @@ class Term:
     def _bilinear(self) -> tuple[bool, list[tuple[int, int, fem.Form]]]:
         """Whether the trial function stands for `Ubar`, and the compiled highest derivative."""
         shop, spaces = self._shop, self._shop.state.spaces
-        bar = not self.p or 0 < self.q < self.p  # this choice takes the fewest assemblies
+        bar = self._bar
         own, other = (self.q, self.p) if bar else (self.p, self.q)
         pieces = []
         for i, form in enumerate(self._blocks):

@@ -1,0 +1,50 @@
+"""The user's dict of targets, as the projections of full and reduced models take and leave it."""
+
+from collections.abc import MutableMapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rons_fem._collective import together, total
+from rons_fem._errors import RONSError
+from rons_fem._problem import Problem
+
+
+class Targets:
+    """Looks after the attribute `targets` of an owner, whose ranks must agree on it."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._left: dict[str, float] = {}
+
+    def read(self, owner: Any, problem: Problem) -> np.ndarray:
+        """The targets as an array. A read-only mapping, as from `np.load`, becomes a dict."""
+        with together(self._comm):
+            targets = problem.read_targets(owner.targets)
+        if not isinstance(owner.targets, MutableMapping):
+            owner.targets = problem.named(targets)
+        if self._comm.size == 1:
+            return targets
+        ends = np.array([targets, -targets])
+        self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        for name, high, low in zip(problem.names, ends[0], -ends[1], strict=True):
+            if high - low > 1e-14 * abs(high):
+                raise RONSError(
+                    f"The target of invariant {name!r} differs between ranks, from {low} to "
+                    f"{high}. Sum what assemble_scalar returns with comm.allreduce first."
+                )
+        return ends[0]
+
+    def unwritten(self, owner: Any, problem: Problem) -> np.ndarray:
+        """For each target, whether no rank has set it since the last `leave`."""
+        # A write, even of an equal number, puts another object into the dict.
+        written = [owner.targets[name] is not self._left.get(name) for name in problem.names]
+        return total(self._comm, np.array(written, float)) == 0
+
+    def leave(self, owner: Any, problem: Problem, targets: np.ndarray, after: np.ndarray) -> None:
+        """Write the targets back after a projection, with bounds lowered to the values."""
+        lowered = np.where(problem.inequality, targets + np.minimum(after, 0), targets)
+        self._left = problem.named(lowered)
+        owner.targets.update(self._left)
