@@ -18,7 +18,8 @@ for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(threads, "1")
 # With more processes than cores, a rank that waits must sleep and not spin. This is for MPICH.
 if int(os.environ.get("PMI_SIZE", 1)) > os.cpu_count() or "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "10")
 # Forms on small meshes take longer to optimise than to run.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
