@@ -93,11 +93,14 @@ def _newton(
             why = f"would need a move of over {FAR_MOVE:.0%} of the state"
             raise _failure(problem, why, first.before, targets, problem.excess(r) / scales)
         r, untried = new, False
-        if shrink > (0.5 if error < NOISE else 1.0):
+        # Between nearly dependent invariants, noise sets the step's length while the error falls.
+        if min(shrink, new_error / error) > (0.5 if error < NOISE else 1.0):
             break
         if error < NOISE and new_error > 0.9 * error:  # a bound that depends on the others
             break
-        if shrink > 1e-3 and error >= NOISE:
+        # Gradients that have turned by more than the angle between them would amplify that noise.
+        turned = shrink > 0 and move**2 > gram.margin
+        if (shrink > 1e-3 or turned) and error >= NOISE:
             G, signal = problem.gradients()
             tangent = problem.linearise(G, [k for k in usable if k in signal])
     allowed[steered] = max(NOISE, problem.tolerance)

@@ -1,5 +1,7 @@
 """Independent answers: dense algebra on gathered arrays, and the small problems they serve."""
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -71,6 +73,13 @@ def random_function(V, seed, low=-1.0, high=1.0):
 
 def value(form, **options):
     return COMM.allreduce(fem.assemble_scalar(fem.form(form, **options)))
+
+
+def summed_exactly(form, msh):
+    """A real cell integral's value, with no round-off from adding up the cells."""
+    (integral,) = form.integrals()
+    cells = fem.functionspace(msh, ("DG", 0))
+    return math.fsum(gather(assembled(integral.integrand() * ufl.TestFunction(cells) * ufl.dx)))
 
 
 def assembled(form, **options):

@@ -128,11 +128,22 @@ def test_nearly_dependent_gradients(case, gap):
         rons.project()
         assert abs(gather(u) - start).max() < 2e-3
         assert rons.report().newton_iterations <= 5
-        truth = [
-            abs(ref.value(a) / b - 1) for a, b in zip(forms, rons.targets.values(), strict=True)
-        ]
+        values = [ref.summed_exactly(form, V.mesh) for form in forms]
+        truth = abs(np.divide(values, list(rons.targets.values())) - 1)
         assert np.allclose(list(rons.drift().values()), truth, rtol=1e-3, atol=1e-15)
         assert max(truth) < (1e-14 if rank == 2 else 1e-3 * gap + 1e-14)
+
+
+@pytest.mark.parametrize("gap", [1e-5, 3e-6])
+def test_noise_between_nearly_dependent_values_does_not_end_a_projection_early(case, gap):
+    V, u, _, ksp = case
+    forms = [u**2 * dx, (u**2 + fem.Constant(V.mesh, gap) * u**3) * dx]
+    start = gather(u)
+    with RONS(u, forms, ksp) as rons:
+        for seed, size in enumerate(np.geomspace(1e-4, 1e-2, 30)):
+            ref.assign(u, start + size * gather(ref.random_function(V, 2 + seed)))
+            rons.project()
+            assert max(rons.drift().values()) < 1e-14
 
 
 @pytest.mark.parametrize("amplitude", [1e-1, 1e-2, 1e-4])
