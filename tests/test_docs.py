@@ -1,7 +1,10 @@
-"""The Python blocks of each page, run as one program outside the checkout."""
+"""The manual's code. A page's Python blocks run as one program, outside the checkout."""
 
 import inspect
+import json
+import os
 import re
+import shlex
 from pathlib import Path
 
 import launch
@@ -14,8 +17,8 @@ from rons_fem import arrays, ensemble, rom, ts
 PAGES = [launch.ROOT / "README.md", *sorted(launch.ROOT.glob("docs/*.md"))]
 
 
-def program(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
+def program(page, language="python"):
+    return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
 
 
 def case(page):
@@ -34,6 +37,18 @@ def test_blocks_run(page, script, shared_path, monkeypatch):
     variables = script("page.py")
     if page.name == "README.md":
         assert max(variables["rons"].drift().values()) < 1e-14
+
+
+@pytest.mark.skipif("MAKELEVEL" not in os.environ, reason="it would set up make's environment")
+def test_the_readmes_commands(tmp_path):
+    """The second is what runs this test."""
+    demo, test = (shlex.split(line, comments=True) for line in program(PAGES[0], "sh").splitlines())
+    assert test == ["make", "test"]
+    demo.append(f"ARGS=--quick --out {shlex.quote(str(tmp_path))}")
+    launch.run("-c", "import os, sys; os.execvp(sys.argv[1], sys.argv[1:])", *demo)
+    assert (
+        max(json.loads((tmp_path / "results.json").read_text())["drift"]["RONS"].values()) < 1e-12
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
