@@ -42,8 +42,12 @@ RUN cd /tmp/source && \
 COPY demos /demos
 COPY docker/entrypoint.sh /entrypoint.sh
 # Any uid may be given with --user, so all may write to the home, which holds the compiled forms.
+# A base with Debian's own DOLFINx has python3, but no python.
 RUN chmod -R a+rX /demos /entrypoint.sh && \
     install -d -m 1777 /home/rons /work && \
+    if ! command -v python >/dev/null; then \
+        printf '#!/bin/sh\nexec python3 "$@"\n' >/usr/local/bin/python && chmod a+rx /usr/local/bin/python; \
+    fi && \
     { getent passwd 1000 >/dev/null || useradd --uid 1000 --home-dir /home/rons --no-create-home rons; }
 
 # One thread a rank. Open MPI 4 and 5 refuse more ranks than cores.
