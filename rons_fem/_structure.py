@@ -58,9 +58,7 @@ class Structure:
         """Find the attributes for the present matrix, and refuse one that is not definite."""
         d = self._operator.diagonal()
         rng = np.random.default_rng(self._state.comm.rank)
-        x = rng.uniform(1, 2, d.size)
-        x = self._operator.apply(x) / x - d
-        alone = abs(x) <= 1e-14 * abs(d)  # the rows that have nothing but the diagonal
+        alone = self._only_diagonal(d, rng)
         coupled = self._count(*(field & ~alone for field in self._fields))
         self.coupled = bool(coupled.any())
 
@@ -85,6 +83,11 @@ class Structure:
         self.weights = np.divide(1, d, out=np.zeros_like(d), where=~fixed & (d > 0))
         if not self.coupled:
             self.diagonal = np.where(fixed, 0, d)
+
+    def _only_diagonal(self, d: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The rows that have nothing but the diagonal `d`."""
+        x = rng.uniform(1, 2, d.size)
+        return abs(self._operator.apply(x) / x - d) <= 1e-14 * abs(d)
 
     def _suspect(self, diagonal: np.ndarray) -> None:
         """Warn, once, of lone rows that are all alike. Some elements have sound ones too."""
