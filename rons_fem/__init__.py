@@ -4,14 +4,14 @@ from rons_fem._requirements import check as _check
 
 _check()
 
-from rons_fem._audit import Audit
+from rons_fem._diagnostics.report import Report
 from rons_fem._errors import RONSError, RONSWarning
-from rons_fem._history import History
-from rons_fem._invariant import Invariant
-from rons_fem._periodic import make_periodic
-from rons_fem._report import Report
+from rons_fem._invariants.checks import Invariant
+from rons_fem._periodic.make import make_periodic
 from rons_fem._rons import RONS
-from rons_fem._stepping import RK4, SSPRK3, RungeKutta, integrate
+from rons_fem._stepping.audit import Audit
+from rons_fem._stepping.history import History
+from rons_fem._stepping.integrate import RK4, SSPRK3, RungeKutta, integrate
 
 __all__ = [
     "RK4",

@@ -8,18 +8,18 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from rons_fem._assembly import Assembler
 from rons_fem._callbacks import check_callback
 from rons_fem._collective import abort_on_uncaught, require_same, together
-from rons_fem._engine import Engine
+from rons_fem._diagnostics.report import Report
+from rons_fem._directions.mass_matrix import Operator
+from rons_fem._directions.metric import Metric
+from rons_fem._directions.projected_cg import ProjectedCG
+from rons_fem._directions.sparsity import Structure
 from rons_fem._errors import RONSError
-from rons_fem._invariant import Invariant, checked, outline
-from rons_fem._metric import Metric
-from rons_fem._operator import Operator
-from rons_fem._projected_cg import ProjectedCG
-from rons_fem._report import Report
-from rons_fem._state import State, listed
-from rons_fem._structure import Structure
+from rons_fem._invariants.assembly import Assembler
+from rons_fem._invariants.checks import Invariant, checked, outline
+from rons_fem._state.layout import State, listed
+from rons_fem._system import Engine
 from rons_fem._targets import Targets
 
 _Vector: TypeAlias = PETSc.Vec | fem.Function | np.ndarray | Sequence[PETSc.Vec | fem.Function]

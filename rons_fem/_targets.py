@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from rons_fem._algebra.problem import Problem
 from rons_fem._collective import together, total
 from rons_fem._errors import RONSError
-from rons_fem._problem import Problem
 
 
 class Targets:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rons_fem._array_problem import ArrayProblem, as_numbers
+from rons_fem._algebra.dense import ArrayProblem, as_numbers
+from rons_fem._algebra.problem import by_name
+from rons_fem._algebra.projection import project
 from rons_fem._errors import RONSError
-from rons_fem._problem import by_name
-from rons_fem._projection import project
 
 __all__ = ["ArrayRONS"]
 

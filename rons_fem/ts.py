@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from rons_fem._clock import set_time
 from rons_fem._collective import require_same, together
 from rons_fem._errors import RONSError
-from rons_fem._rhs import Rhs, RightHandSide
 from rons_fem._rons import RONS
+from rons_fem._stepping.clock import set_time
+from rons_fem._stepping.rhs import Rhs, RightHandSide
 
 __all__ = ["attach"]
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from reference import COMM, assert_close
-from test_rom_storage import bumps, problem
+from rom.test_rom_storage import bumps, problem
 
 import rons_fem
 import rons_fem.arrays

@@ -10,11 +10,11 @@ import scipy.linalg
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from rons_fem._array_problem import as_numbers
+from rons_fem._algebra.dense import as_numbers
+from rons_fem._algebra.gram import DEPENDENT
 from rons_fem._collective import require_same, together, total
 from rons_fem._errors import RONSError
-from rons_fem._multipliers import DEPENDENT
-from rons_fem._state import State
+from rons_fem._state.layout import State
 from rons_fem.rom._cellwise import load_vectors, save_vectors
 from rons_fem.rom._space import Fields, Space
 

@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from ufl import classes as cl
 
-from rons_fem._rewrite import LINEAR, exponent
+from rons_fem._invariants.rewrite import LINEAR, exponent
 
 #: Each term is compiled and assembled by itself.
 MAX_TERMS = 200
@@ -30,7 +30,7 @@ class TooManyTerms(Exception):
 
 
 class Expansion:
-    """Expands lowered forms that `_rewrite.degree` has found to be polynomial.
+    """Expands lowered forms that `rewrite.degree` has found to be polynomial.
 
     Args:
         stand_ins: For each Function of the state, its `U` and `Ubar`.

@@ -11,14 +11,14 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from rons_fem._assembly import Assembler
+from rons_fem._algebra.projection import project
 from rons_fem._callbacks import check_callback
 from rons_fem._collective import require_same, together
-from rons_fem._diagnosis import Diagnosis
+from rons_fem._diagnostics.watch import Diagnosis
 from rons_fem._errors import RONSError
-from rons_fem._invariant import Invariant, checked, compiling, linear_forms, outline
-from rons_fem._projection import project
-from rons_fem._rewrite import check_arity
+from rons_fem._invariants.assembly import Assembler
+from rons_fem._invariants.checks import Invariant, checked, compiling, linear_forms, outline
+from rons_fem._invariants.rewrite import check_arity
 from rons_fem._storage import save_arrays
 from rons_fem._targets import Targets
 from rons_fem.rom._assembled import Assembled

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import ufl
 
-from rons_fem._array_problem import ArrayProblem
+from rons_fem._algebra.dense import ArrayProblem
+from rons_fem._algebra.gram import Gram, finite
 from rons_fem._collective import together
 from rons_fem._errors import RONSError, warn
-from rons_fem._invariant import Invariant
-from rons_fem._multipliers import Gram, finite
+from rons_fem._invariants.checks import Invariant
 from rons_fem.rom._assembled import Assembled
 from rons_fem.rom._space import bilinear_blocks
 from rons_fem.rom._tensors import NoTensors, Polynomials, Tensors

@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from rons_fem._assembly import Assembler
 from rons_fem._collective import abort_on_uncaught, together, total
 from rons_fem._errors import RONSError
-from rons_fem._invariant import check_form, compiling
-from rons_fem._rewrite import lower
-from rons_fem._state import State, listed
+from rons_fem._invariants.assembly import Assembler
+from rons_fem._invariants.checks import check_form, compiling
+from rons_fem._invariants.rewrite import lower
+from rons_fem._state.layout import State, listed
 
 #: One Function, or the list of them that makes up a state.
 Fields: TypeAlias = fem.Function | list[fem.Function] | tuple[fem.Function, ...]

@@ -12,11 +12,11 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 from ufl.utils.stacks import StackDict
 
-from rons_fem import _rewrite
-from rons_fem._assembly import functions_in, update_ghosts
 from rons_fem._errors import RONSError, warn
-from rons_fem._invariant import Invariant, compiling, require_real, unreal
-from rons_fem._state import listed
+from rons_fem._invariants import rewrite
+from rons_fem._invariants.assembly import functions_in, update_ghosts
+from rons_fem._invariants.checks import Invariant, compiling, require_real, unreal
+from rons_fem._state.layout import listed
 from rons_fem.rom._evaluation import Rates, kept_by_basis
 from rons_fem.rom._expansion import MAX_TERMS, Expansion, TooManyTerms
 from rons_fem.rom._terms import Blocks, Term, Workshop, monomials
@@ -91,8 +91,8 @@ class Polynomials:
             if not all(isinstance(c, fem.Constant) for c in block.constants()):
                 raise RONSError(f"{what} has a Constant with no value. Use dolfinx.fem.Constant.")
             tests = {v: ufl.TestFunction(state.spaces[i]) for v in block.arguments()}
-            block = _rewrite.lower(ufl.replace(block, tests) if tests else block, state.is_complex)
-            degree = _rewrite.degree(block, state.functions)
+            block = rewrite.lower(ufl.replace(block, tests) if tests else block, state.is_complex)
+            degree = rewrite.degree(block, state.functions)
             if degree > MAX_DEGREE:
                 high = f"has a degree above {MAX_DEGREE}"
                 return high if degree < np.inf else "is not a polynomial in u"

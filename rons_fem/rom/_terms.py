@@ -21,10 +21,10 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from rons_fem._assembly import Assembler
+from rons_fem._algebra.problem import EPS
 from rons_fem._collective import require_same, total
-from rons_fem._problem import EPS
-from rons_fem._state import State
+from rons_fem._invariants.assembly import Assembler
+from rons_fem._state.layout import State
 from rons_fem.rom._basis import Basis
 from rons_fem.rom._space import LocalMatrix
 

@@ -1,0 +1,1 @@
+"""The report and the warnings. They watch a finished correction or projection."""

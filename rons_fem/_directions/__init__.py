@@ -1,0 +1,1 @@
+"""The ways to get `W`, the direction of the move."""

@@ -1,0 +1,1 @@
+"""From the user's forms to values and gradients."""

@@ -1,0 +1,93 @@
+"""Compile forms, and assemble them into numbers and flat vectors: the general path."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+import xxhash
+from dolfinx import fem, la
+
+from rons_fem._invariants.rewrite import check_arity, multiply_out
+from rons_fem._state.layout import State
+
+
+class Assembler:
+    """Compiles and assembles for one state, with the user's compiler options."""
+
+    def __init__(
+        self,
+        state: State,
+        form_compiler_options: dict | None = None,
+        jit_options: dict | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        self.state = state
+        self.jit_options, self.entity_maps = jit_options, entity_maps
+        self._form_compiler_options = form_compiler_options or {}
+        #: A ghosted vector for each Function of the state.
+        self.work = [
+            la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=state.dtype)
+            for V in state.spaces
+        ]
+
+    def form(self, form: Any, dtype: Any) -> Any:
+        """`fem.form` with the user's options."""
+        return fem.form(
+            form,
+            dtype=dtype,
+            form_compiler_options=dict(self._form_compiler_options),  # DOLFINx writes into it
+            jit_options=self.jit_options,
+            entity_maps=self.entity_maps,
+        )
+
+    def compile(self, form: ufl.Form | None) -> list[fem.Form]:
+        """Compile a lowered form, in pieces that each have one mesh and one set of tags."""
+        if form is None or form.empty():
+            return []
+        # Only the first rank runs the compiler, and DOLFINx does not pass this error on.
+        check_arity(form, self.state.is_complex)
+        pieces = defaultdict(list)
+        for integral in multiply_out(form).integrals():
+            pieces[integral.ufl_domain(), id(integral.subdomain_data())].append(integral)
+        return [self.form(ufl.Form(integrals), self.state.dtype) for integrals in pieces.values()]
+
+    def scalar(self, pieces: list[fem.Form]) -> complex:
+        """This rank's share of a functional."""
+        return sum(fem.assemble_scalar(piece) for piece in pieces)
+
+    def vector(self, blocks: list[list[fem.Form]], out: np.ndarray) -> None:
+        """Assemble a linear form, given as the pieces for each Function, into `out`."""
+        for i, (pieces, part) in enumerate(zip(blocks, self.state.slices, strict=True)):
+            if not pieces:
+                out[part] = 0
+                continue
+            array = self.work[i].array
+            array[:] = 0
+            for piece in pieces:
+                fem.assemble_vector(array, piece)
+            self.gather(i, out)
+
+    def gather(self, i: int, out: np.ndarray) -> None:
+        """Add the ghosts of work vector `i` to their owners, and copy it into its part of `out`."""
+        if self.state.comm.size > 1:
+            self.work[i].scatter_reverse(la.InsertMode.add)
+        out[self.state.slices[i]] = self.work[i].array[: self.state.sizes[i]]
+
+
+def functions_in(forms: Iterable[Any], state: State) -> list[fem.Function]:
+    """The Functions in some forms, apart from the state's, in the same order on every rank."""
+    found = {id(c): c for form in forms if isinstance(form, ufl.Form) for c in form.coefficients()}
+    return [c for c in found.values() if not any(c is u for u in state.functions)]
+
+
+def update_ghosts(functions: Iterable[fem.Function]) -> None:
+    """Refresh the ghosts of Functions that the user may have written to."""
+    for f in functions:
+        f.x.scatter_forward()
+
+
+def fingerprint(arrays: Iterable[np.ndarray]) -> list[int]:
+    """Numbers that change when any bit of these contiguous arrays does. It needs no copy."""
+    return [xxhash.xxh3_64_intdigest(array) if array.size else 0 for array in arrays]

@@ -1,0 +1,196 @@
+"""The user's description of an invariant, and the checks on their forms."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.comparison_checker import ComplexComparisonError
+from ufl.domain import extract_domains
+
+from rons_fem._algebra.problem import by_name
+from rons_fem._errors import RONSError
+from rons_fem._state.layout import State, listed
+
+
+@dataclass(frozen=True, eq=False)
+class Invariant:
+    """An integral `I` of the state, and the law that it obeys.
+
+    Args:
+        form: The UFL functional `I`.
+        gradient: A linear form to use in place of `ufl.derivative`, for an invariant that
+            depends on the state through another field. For a list of Functions, a list with
+            a form or `None` for each.
+        rate: A functional or a number `S`, to enforce `dI/dt = S` and not `dI/dt = 0`.
+        sense: `"=="`, or `"<="` to act only when `I` would grow faster than its rate.
+    """
+
+    form: ufl.Form
+    _: KW_ONLY
+    gradient: ufl.Form | Sequence[ufl.Form | None] | None = None
+    rate: ufl.Form | float | None = None
+    sense: Literal["==", "<="] = "=="
+
+
+def checked(invariants: object, state: State, mapped: bool) -> dict[str, Invariant]:
+    """The user's invariants by name, each gradient as a list. It may raise on some ranks only.
+
+    Args:
+        invariants: A dict or list of forms and `Invariant`s.
+        state: The state.
+        mapped: Whether there are entity maps, so that forms may join several meshes.
+    """
+    result = {}
+    for name, given in by_name(invariants).items():
+        it = given if isinstance(given, Invariant) else Invariant(given)
+        what = f"Invariant {name!r}"
+        if it.sense not in ("==", "<="):
+            raise RONSError(
+                f'{what} has sense={it.sense!r}. Use "==" or "<="; for ">=", negate the form.'
+            )
+        _check_functional(it.form, what, state, mapped)
+        gradient = it.gradient
+        if gradient is not None:
+            gradient = linear_forms(gradient, f"The gradient of invariant {name!r}", state, mapped)
+        elif not any(c is u for c in it.form.coefficients() for u in state.functions):
+            raise RONSError(
+                f"{what} does not contain u. Write it with the Function that you pass as u, not "
+                "with the old step's or a copy. If it depends on u through another field, give "
+                "Invariant(form, gradient=...) and update=."
+            )
+        if isinstance(it.rate, int | float | np.integer | np.floating):
+            if not np.isfinite(it.rate):
+                raise RONSError(f"{what} has the rate {it.rate}. Give it a finite one.")
+        elif it.rate is not None:
+            _check_functional(it.rate, f"The rate of invariant {name!r}", state, mapped)
+        result[name] = Invariant(it.form, gradient=gradient, rate=it.rate, sense=it.sense)
+    return result
+
+
+def outline(invariants: dict[str, Invariant], update: object) -> dict[str, object]:
+    """What all ranks must have alike, for `require_same`."""
+    numbers = {k: it.rate for k, it in invariants.items() if not isinstance(it.rate, ufl.Form)}
+    return {
+        "the invariants": list(invariants),
+        "the senses": [it.sense for it in invariants.values()],
+        "the rates": numbers,
+        "having an update": update is not None,
+    }
+
+
+def linear_forms(given: Any, what: str, state: State, mapped: bool) -> list[ufl.Form | None]:
+    """One linear form or `None` for each Function of the state."""
+    forms = listed(given)
+    if isinstance(given, ufl.Form) and any(v.part() is not None for v in given.arguments()):
+        forms = list(ufl.extract_blocks(given))
+        forms += [None] * (len(state.spaces) - len(forms))
+    if len(forms) != len(state.spaces):
+        raise RONSError(
+            f"{what} has {len(forms)} parts, and the state {len(state.spaces)}. Give a list with "
+            "a linear form or None for each Function of the state."
+        )
+    forms = [None if isinstance(form, ufl.ZeroBaseForm) else form for form in forms]
+    if all(form is None for form in forms):
+        raise RONSError(f"{what} is empty. Give a linear form.")
+    for form, V in zip(forms, state.spaces, strict=True):
+        if form is None:
+            continue
+        check_form(form, what, state, mapped)
+        if [v.ufl_function_space() for v in form.arguments()] != [V]:
+            raise RONSError(
+                f"{what} must be a linear form, with one TestFunction from u's space and no "
+                "TrialFunction."
+            )
+    return forms
+
+
+def _check_functional(form: Any, what: str, state: State, mapped: bool) -> None:
+    check_form(form, what, state, mapped)
+    if form.arguments():
+        raise RONSError(
+            f"{what} contains a test or trial function. Write the integral itself, such as "
+            "u**2 * dx; its gradient is derived for you."
+        )
+
+
+def check_form(form: Any, what: str, state: State, mapped: bool) -> None:
+    """Refuse a form, of any arity, that cannot be assembled beside this state."""
+    if isinstance(form, ufl.core.expr.Expr):
+        raise RONSError(f"{what} is an integrand with no measure. Multiply it by ufl.dx or ufl.ds.")
+    if not isinstance(form, ufl.Form):
+        raise RONSError(
+            f"{what} is a {type(form).__module__}.{type(form).__name__}. Pass a UFL form such as "
+            "u**2 * dx, before it is compiled with fem.form."
+        )
+    if form.empty():
+        raise RONSError(f"{what} is identically zero. Remove it.")
+    meshes = {V.mesh.ufl_domain() for V in state.spaces}
+    for integral in form.integrals():
+        domains = {integral.ufl_domain(), *extract_domains(integral.integrand())}
+        if not mapped and (len(domains) > 1 or not domains <= meshes):
+            raise RONSError(
+                f"{what} uses another mesh than u's. Build its measure and all its terms on u's "
+                "mesh, or pass entity_maps= for a submesh."
+            )
+        if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
+            raise RONSError(
+                f"{what} integrates over the tag {integral.subdomain_id()}, but its measure has "
+                "no tags. Make the measure with ufl.Measure(..., subdomain_data=tags)."
+            )
+    for c in form.constants():
+        if not isinstance(c, fem.Constant) or c.value.dtype != state.dtype:
+            raise RONSError(f"{what} contains {c}, which must be a Constant of type {state.dtype}.")
+    for c in form.coefficients():
+        if not isinstance(c, fem.Function) or c.dtype != state.dtype:
+            raise RONSError(f"{what} contains {c}, which must be a Function of type {state.dtype}.")
+        if any(c is not u and np.may_share_memory(c.x.array, u.x.array) for u in state.functions):
+            raise RONSError(
+                f"{what} contains a view of u, such as u.sub(0) or u.split(), which UFL does not "
+                "differentiate as u. Use ufl.split(u) or u[0]."
+            )
+
+
+def unreal(names: Iterable[str], values: np.ndarray, sizes: np.ndarray) -> dict[str, complex]:
+    """The invariants with an imaginary part, beyond round-off in terms of these sizes."""
+    return {
+        name: value
+        for name, value, size in zip(names, values, sizes, strict=True)
+        if abs(value.imag) > 1e-8 * (abs(value.real) + size)
+    }
+
+
+def require_real(found: dict[str, complex]) -> None:
+    """Refuse what `unreal` has found."""
+    for name, value in found.items():
+        raise RONSError(
+            f"Invariant {name!r} is not real: it takes the value {value:.6g}. Write it with "
+            "inner(u, u) or abs(u), or keep ufl.real and ufl.imag of it apart."
+        )
+
+
+@contextmanager
+def compiling(what: str) -> Iterator[None]:
+    """Turn a failure of UFL or of the form compiler into an error that names the form."""
+    try:
+        yield
+    except RONSError:
+        raise
+    except ComplexComparisonError as error:
+        raise RONSError(
+            f"{what} compares complex numbers. Compare ufl.real(...) or abs(...) of them."
+        ) from error
+    except ArityMismatch as error:
+        raise RONSError(
+            f"{what} is not linear in the test function: {error} With complex numbers, write "
+            "ufl.inner(..., v)."
+        ) from error
+    except Exception as error:
+        raise RONSError(
+            f"{what} cannot be differentiated or compiled: {error}. Spell it in another way, and "
+            "check that dolfinx.fem.form accepts it."
+        ) from error

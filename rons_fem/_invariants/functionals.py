@@ -1,0 +1,107 @@
+"""The invariants' values, gradients and rates, each by the quickest path that is exact."""
+
+import numpy as np
+import ufl
+
+from rons_fem._collective import total
+from rons_fem._invariants import codegen, rewrite
+from rons_fem._invariants.assembly import Assembler, functions_in
+from rons_fem._invariants.cached import CachedGradient
+from rons_fem._invariants.checks import Invariant, compiling
+from rons_fem._invariants.pointwise import PointwiseKernel
+from rons_fem._state.layout import listed
+
+
+class Functionals:
+    """Evaluates checked invariants at the Functions and Constants of the moment.
+
+    Attributes:
+        G: The last gradients.
+        forms: All the user's forms.
+        others: The Functions in them, apart from the state's.
+        has_rates: Whether any invariant has a rate.
+        assembled: The invariants that DOLFINx assembles, since the pointwise kernel cannot.
+    """
+
+    def __init__(self, assembler: Assembler, invariants: dict[str, Invariant], fast: bool) -> None:
+        self._assembler, state = assembler, assembler.state
+        self._state, m = state, len(invariants)
+        self.G = np.zeros((m, state.size), state.dtype)
+        self._values = np.zeros(m, state.dtype)
+        forms = [f for it in invariants.values() for f in (it.form, it.rate, *listed(it.gradient))]
+        self.forms = [form for form in forms if isinstance(form, ufl.Form)]
+        self.others = functions_in(self.forms, state)
+
+        lowered, self._rates = {}, {}
+        self._fixed_rates = np.zeros(m)
+        for k, (name, it) in enumerate(invariants.items()):
+            with compiling(f"Invariant {name!r}"):
+                lowered[k] = self._lower(it)
+                if isinstance(it.rate, ufl.Form):
+                    self._rates[k] = assembler.compile(rewrite.lower(it.rate, state.is_complex))
+                elif it.rate:
+                    self._fixed_rates[k] = it.rate
+        self.has_rates = bool(self._rates or self._fixed_rates.any())
+
+        mesh = state.spaces[0].mesh
+        pointwise = {
+            k: (value, blocks)
+            for k, (value, blocks) in lowered.items()
+            if fast and not state.is_complex and codegen.suits([value, *blocks], mesh)
+        }
+        kernel = PointwiseKernel(assembler, pointwise, self._values, self.G) if pointwise else None
+        self._kernel = kernel if kernel and kernel.loaded else None
+
+        self.assembled, self._cached = {}, {}
+        for k, name in enumerate(invariants):
+            if self._kernel and k in pointwise:
+                continue
+            value, gradient = lowered[k]
+            with compiling(f"Invariant {name!r}"):
+                blocks = [assembler.compile(form) for form in gradient]
+                self.assembled[k] = assembler.compile(value), blocks
+                if fast and CachedGradient.suits(gradient, assembler):
+                    self._cached[k] = CachedGradient(assembler, gradient, blocks)
+
+    def _lower(self, it: Invariant) -> tuple[ufl.Form, list[ufl.Form]]:
+        is_complex = self._state.is_complex
+        value = rewrite.lower(it.form, is_complex)
+        if it.gradient is None:
+            return value, [rewrite.gradient(value, u, is_complex) for u in self._state.functions]
+        given = [ufl.Form([]) if g is None else g for g in listed(it.gradient)]
+        return value, [g if g.empty() else rewrite.lower(g, is_complex) for g in given]
+
+    def values(self) -> np.ndarray:
+        """The values, complex if the state is."""
+        if self._kernel:
+            self._kernel.values()
+        for k, (pieces, _) in self.assembled.items():
+            self._values[k] = self._assembler.scalar(pieces)
+        return total(self._state.comm, self._values.copy())
+
+    def rates(self) -> np.ndarray:
+        """The rates `S`, complex if the state is and any is a form."""
+        if not self._rates:
+            return self._fixed_rates
+        S = np.zeros_like(self._values)
+        for k, pieces in self._rates.items():
+            S[k] = self._assembler.scalar(pieces)
+        return total(self._state.comm, S) + self._fixed_rates
+
+    def gradients(self, use_cache: bool = True) -> np.ndarray:
+        """The gradients as real rows, always in the same array."""
+        if self._kernel:
+            self._kernel.gradients()
+        cached = self._cached if use_cache else {}
+        if cached:
+            changed = total(
+                self._state.comm, np.array([c.changed() for c in cached.values()], float)
+            )
+            for (k, cache), flag in zip(cached.items(), changed, strict=True):
+                cache.fill(self.G[k], bool(flag))
+        for k, (_, blocks) in self.assembled.items():
+            if k not in cached:
+                self._assembler.vector(blocks, self.G[k])
+                if k in self._cached:
+                    self._cached[k].overwritten()
+        return self.G.view(float)
