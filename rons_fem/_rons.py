@@ -8,18 +8,17 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from rons_fem._algebra.drift import measure
 from rons_fem._callbacks import check_callback
 from rons_fem._collective import abort_on_uncaught, require_same, together
 from rons_fem._diagnostics.report import Report
-from rons_fem._directions.mass_matrix import Operator
-from rons_fem._directions.metric import Metric
-from rons_fem._directions.projected_cg import ProjectedCG
-from rons_fem._directions.sparsity import Structure
+from rons_fem._directions.mass_matrix import MassMatrix
 from rons_fem._errors import RONSError
 from rons_fem._invariants.assembly import Assembler
 from rons_fem._invariants.checks import Invariant, checked, outline
+from rons_fem._state import fields, vectors
 from rons_fem._state.layout import State, listed
-from rons_fem._system import Engine
+from rons_fem._system import System
 from rons_fem._targets import Targets
 
 _Vector: TypeAlias = PETSc.Vec | fem.Function | np.ndarray | Sequence[PETSc.Vec | fem.Function]
@@ -73,7 +72,7 @@ class RONS:
         form_compiler_options: dict | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        self._open: Engine | None = None
+        self._open: System | None = None
         state = State(u)
         abort_on_uncaught(state.comm)
         self._bcs = listed(bcs or ())
@@ -85,26 +84,26 @@ class RONS:
             if update is not None:
                 check_callback(update, "update")
             invariants = checked(invariants, state, bool(entity_maps))
-            constrained = state.constrained(self._bcs)
-            held = ~state.within(state.functions if movable is None else listed(movable))
+            dirichlet = fields.dirichlet(state, self._bcs)
+            held = ~fields.within(state, state.functions if movable is None else listed(movable))
         require_same(state.comm, outline(invariants, update))
-        self._book = Targets(state.comm)
         assembler = Assembler(state, form_compiler_options, jit_options, entity_maps)
-        operator = Operator(assembler, ksp, constrained, petsc_options, petsc_options_prefix)
+        mass = MassMatrix(assembler, ksp, dirichlet, held)
         try:
-            cg = ProjectedCG.make(operator, assembler, invariants) if self._fast else None
-            metric = Metric(operator, Structure(operator, state, constrained, held), cg)
-            self._open = Engine(assembler, invariants, metric, update, self._fast)
-            if operator.is_assembled():  # that of a LinearProblem is not, until its first solve
-                self._open.refresh()
-            self._lam = self._open.named(self._open.lam)
+            if ksp is None:
+                mass.configure(petsc_options or {}, petsc_options_prefix)
+            self._open = system = System(assembler, invariants, mass, update, self._fast)
+            self._roster, self._lam = system.roster, np.zeros(len(invariants))
+            self._targets = Targets(state.comm, system.roster)
+            if mass.solver.is_assembled():  # that of a LinearProblem is not, until its first solve
+                system.direction()
             self.reset()
         except BaseException:
-            operator.close()
+            mass.solver.close()
             raise
 
     @property
-    def _engine(self) -> Engine:
+    def _system(self) -> System:
         if self._open is None:
             raise RONSError("This RONS object is closed. Make a new one.")
         return self._open
@@ -118,14 +117,14 @@ class RONS:
         self._correct(udot, None, "correct")
 
     def _correct(self, udot: Any, f: Any, caller: str) -> None:
-        engine = self._engine
-        state = engine.state
+        system = self._system
+        state = system.state
         with together(state.comm):
-            force = state.read(f, "f").view(float) if caller == "solve" else None
-            x = state.read(udot, "udot").view(float)
-            state.require_writable(udot, "udot")
-        engine.enter(update=False)
-        state.write(udot, engine.correct(x, force).view(state.dtype))
+            force = vectors.read(state, f, "f").view(float) if caller == "solve" else None
+            x = vectors.read(state, udot, "udot").view(float)
+            vectors.require_writable(state, udot, "udot")
+        system.enter(update=False)
+        vectors.write(state, udot, system.correct(x, force).view(state.dtype))
 
     def project(self) -> None:
         """Move `u` onto the targets, by the least change in the norm of `M`.
@@ -135,18 +134,33 @@ class RONS:
         Raises:
             RONSError: If the targets are out of reach or far away. `u` is then as it was.
         """
-        engine, targets = self._engine, self._targets()
-        engine.enter(update=True)
-        if engine.names:
-            after = engine.project(targets, lambda: self._book.unwritten(self, engine))
-            self._book.leave(self, engine, targets, after)
+        system, targets = self._system, self._targets.read(self)
+        system.enter(update=True)
+        if len(targets):
+            done = system.project(targets, lambda: self._targets.unwritten(self))
+            self._targets.leave(self, targets, done.after)
+
+    def _current(self) -> System:
+        system = self._system
+        system.enter(update=True)
+        system.require_real()
+        return system
 
     def values(self) -> dict[str, float]:
         """The invariants' values, by name."""
-        engine = self._engine
-        engine.enter(update=True)
-        engine.require_real()
-        return engine.named(engine.values())
+        return self._roster.named(self._current().values())
+
+    def gradients(self) -> dict[str, PETSc.Vec]:
+        """Each invariant's derivative at the present state, by name, as a new vector like `f`.
+
+        It is `ufl.derivative` of the form, or the `gradient=` that was given, with its entries on
+        Dirichlet dofs. Several Functions give a block vector, or a nest if the operator of `ksp`
+        is one. For a complex state it is the `g` for which `dI = Re(g^H du)`.
+        """
+        system = self._current()
+        state, nest = system.state, system.mass.solver.is_nest()
+        pairs = zip(self._roster.names, system.gradients().G.view(state.dtype), strict=True)
+        return {name: vectors.create(state, g, nest) for name, g in pairs}
 
     def drift(self) -> dict[str, float]:
         """Each value's relative distance from its target, by name.
@@ -160,7 +174,8 @@ class RONS:
     @property
     def multipliers(self) -> dict[str, float]:
         """The multipliers `lambda` of the last `solve` or `correct`, by name."""
-        return self._lam if self._open is None else self._open.named(self._open.lam)
+        last = self._open and self._open.corrections.last
+        return self._roster.named(last.lam if last else self._lam)
 
     def reset(self) -> None:
         """Take the targets anew from the present state."""
@@ -169,36 +184,30 @@ class RONS:
 
     def report(self) -> Report:
         """The values, drifts and multipliers, and the work that was last done."""
-        engine, targets = self._engine, self._targets()
-        engine.enter(update=True)
-        engine.require_real()
-        values, drift = engine.measure(targets)
-        self._seen = engine.named(values), engine.named(drift)
+        values, drift = measure(self._current(), self._targets.read(self))
+        self._seen = self._roster.named(values), self._roster.named(drift)
         return self._last_report()
 
     def _last_report(self) -> Report:
-        engine = self._engine
-        operator, projection = engine.metric.operator, engine.projection
+        system = self._system
+        correction, projection = system.corrections.last, system.projections.last
         return Report(
             *self._seen,
             multipliers=self.multipliers,
-            rank=engine.gram.rank() if engine.gram else None,
-            correction=engine.size,
-            method=engine.metric.method,
-            solves=operator.solves,
-            krylov_iterations=operator.iterations,
+            rank=correction.C.rank() if correction else None,
+            correction=system.corrections.size,
+            method=system.method,
+            solves=system.mass.solver.solves,
+            krylov_iterations=system.mass.solver.iterations,
             newton_iterations=projection.iterations if projection else 0,
             move=projection.move if projection else 0.0,
         )
 
-    def _targets(self) -> np.ndarray:
-        return self._book.read(self, self._engine)
-
     def close(self) -> None:
         """Free the PETSc objects and vectors that this object owns. It may be called again."""
         if self._open is not None:
-            self._lam = self.multipliers
-            self._open.metric.operator.close()
+            self._lam = np.array(list(self.multipliers.values()))
+            self._open.mass.solver.close()
             self._open = None
 
     def __enter__(self) -> Self:

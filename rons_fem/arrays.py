@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rons_fem._algebra.dense import ArrayProblem, as_numbers
-from rons_fem._algebra.problem import by_name
+from rons_fem._algebra.drift import measure
 from rons_fem._algebra.projection import project
+from rons_fem._algebra.roster import Roster, by_name
+from rons_fem._algebra.tolerances import MAYBE_COMPLEX
 from rons_fem._errors import RONSError
 
 __all__ = ["ArrayRONS"]
@@ -44,9 +46,8 @@ class ArrayRONS:
                 raise RONSError(
                     f"Invariant {name!r} must be a pair of functions: (value, gradient)."
                 )
-        self._problem = ArrayProblem(
-            as_numbers(a, "The state"), list(self._pairs), self._values, self._gradients, metric
-        )
+        like, self._roster = as_numbers(a, "The state"), Roster(list(self._pairs))
+        self._problem = ArrayProblem(like, self._roster, self._values, self._gradients, metric)
         self.multipliers = dict.fromkeys(self._pairs, 0.0)
         self.reset(a)
 
@@ -55,8 +56,8 @@ class ArrayRONS:
         for name, (value, gradient) in self._pairs.items():
             I = as_numbers(value(a), f"The value of {name!r}")
             if I.shape or (
-                abs(I.imag) > 1e-10 * abs(I.real)
-                and abs(I.imag) > 1e-10 * np.linalg.norm(gradient(a)) * np.linalg.norm(a)
+                abs(I.imag) > MAYBE_COMPLEX * abs(I.real)
+                and abs(I.imag) > MAYBE_COMPLEX * np.linalg.norm(gradient(a)) * np.linalg.norm(a)
             ):
                 raise RONSError(
                     f"Invariant {name!r} has the value {I}. It must be one real number: keep "
@@ -75,23 +76,24 @@ class ArrayRONS:
         """Return the rate closest to `adot` that keeps the invariants at the state `a`."""
         rate = self._problem.at(a).read(adot, "The rate")
         if self._pairs:
-            lam, _ = self._problem.correct(rate, np.zeros(len(self._pairs)))
-            self.multipliers = self._problem.named(lam)
+            done = self._problem.correct(rate, np.zeros(len(self._pairs)))
+            self.multipliers = self._roster.named(done.lam)
         return rate
 
     def project(self, a: ArrayLike) -> np.ndarray:
         """Return `a`, moved onto the targets."""
-        project(self._problem.at(a), self._problem.read_targets(self.targets))
-        return self._problem.a.copy()
+        problem, targets = self._problem.at(a), self._roster.read_targets(self.targets)
+        project(problem, problem.direction, targets, problem.x.copy())
+        return problem.a.copy()
 
     def values(self, a: ArrayLike) -> dict[str, float]:
         """The invariants' values at `a`, by name."""
-        return self._problem.named(self._problem.at(a).values())
+        return self._roster.named(self._problem.at(a).values())
 
     def drift(self, a: ArrayLike) -> dict[str, float]:
         """The relative distance of each value at `a` from its target, as `RONS.drift`."""
-        problem = self._problem.at(a)
-        return problem.named(problem.measure(problem.read_targets(self.targets))[1])
+        problem, targets = self._problem.at(a), self._roster.read_targets(self.targets)
+        return self._roster.named(measure(problem, targets)[1])
 
     def reset(self, a: ArrayLike) -> None:
         """Take the targets from the state `a`."""

@@ -7,10 +7,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from rons_fem._collective import require_same, together
+from rons_fem._driver import Driver
 from rons_fem._errors import RONSError
 from rons_fem._rons import RONS
-from rons_fem._stepping.clock import set_time
-from rons_fem._stepping.rhs import Rhs, RightHandSide
+from rons_fem._stepping.clock import restoring, set_time
+from rons_fem._stepping.rhs import Rhs, right_hand_side
 
 __all__ = ["attach"]
 
@@ -44,8 +45,8 @@ def attach(
     """
     if not isinstance(ts, PETSc.TS) or not ts or not isinstance(rons, RONS):
         raise RONSError("Call attach(ts, rons) with a created PETSc.TS and a RONS object.")
-    engine = rons._engine
-    if MPI.Comm.Compare(ts.comm.tompi4py(), engine.state.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    driver = Driver(rons)
+    if MPI.Comm.Compare(ts.comm.tompi4py(), driver.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise RONSError(
             "ts lives on other ranks than u. Make it with PETSc.TS().create(mesh.comm)."
         )
@@ -55,13 +56,13 @@ def attach(
         raise RONSError("t must be a dolfinx.fem.Constant. Set the initial time with ts.setTime.")
     if rhs is None and not project:
         raise RONSError("With no rhs and project=False there is nothing to attach. Give a rhs.")
-    if project and engine.functionals.has_rates:
+    if project and driver.has_rates:
         raise RONSError(
             "An invariant has a rate=, and a TS does not advance its target. Pass a right-hand "
             "side and project=False to correct the rate alone, or use integrate()."
         )
-    require_same(engine.state.comm, {"project": bool(project), "having a rhs": rhs is not None})
-    hooks = _Hooks(rons, None if rhs is None else RightHandSide(rons, rhs), t, project)
+    require_same(driver.comm, {"project": bool(project), "having a rhs": rhs is not None})
+    hooks = _Hooks(driver, rhs, t, project)
     if rhs is not None:
         hooks.require_sole_equation(ts)
         ts.setRHSFunction(hooks.rate)
@@ -74,10 +75,11 @@ class _Hooks:
     """The callbacks. They hold no PETSc object."""
 
     def __init__(
-        self, rons: RONS, rhs: RightHandSide | None, clock: fem.Constant | None, project: bool
+        self, driver: Driver, rhs: Rhs | None, clock: fem.Constant | None, project: bool
     ) -> None:
-        self._rons, self._rhs, self._clock, self._project = rons, rhs, clock, project
-        self._before = rons._engine.x.copy()
+        self._driver, self._clock, self._project = driver, clock, project
+        self._rhs = None if rhs is None else right_hand_side(driver, rhs)
+        self._before = driver.state()
 
     def require_sole_equation(self, ts: PETSc.TS) -> None:
         """Refuse other terms beside the corrected rate: they would undo the correction."""
@@ -89,28 +91,18 @@ class _Hooks:
             )
 
     def _read(self, x: PETSc.Vec) -> np.ndarray:
-        state = self._rons._engine.state
-        with together(state.comm):
-            return state.read(x, "The solution vector of ts").view(float)
+        return self._driver.read(lambda: x, "The solution vector of ts")
 
     def rate(self, ts: PETSc.TS, t: float, x: PETSc.Vec, xdot: PETSc.Vec) -> None:
         """The corrected rate at a stage. The state is put back: `ts` may share its memory."""
         assert self._rhs is not None
-        engine = self._rons._engine
-        engine.state.load()
-        kept, stage = engine.x.copy(), self._read(x)
-        try:
-            engine.x[:] = stage
+        driver, stage = self._driver, self._read(x)
+        with driver.attempt() as kept, restoring(self._clock, ts.getTime()):
             set_time(self._clock, t)
-            engine.moved()
-            udot = self._rhs(t, correct=True)
-        except BaseException:
-            set_time(self._clock, ts.getTime())
-            engine.restore(kept)
-            raise
-        engine.x[:] = kept
-        engine.state.store()
-        engine.state.write(xdot, udot.view(engine.state.dtype))
+            driver.put(stage)
+            udot = self._rhs(t, True)
+        driver.put(kept, update=False)
+        driver.write(xdot, udot)
 
     def chain(self, ts: PETSc.TS) -> None:
         """Put the projection in front of the present post-step hook."""
@@ -121,7 +113,7 @@ class _Hooks:
             self._accept(ts.getTime(), x)
             if theirs:
                 hook, args, kwargs = theirs
-                with together(self._rons._engine.state.comm):
+                with together(self._driver.comm):
                     hook(ts, *args, **kwargs)
 
         self._post_step = post_step
@@ -139,34 +131,21 @@ class _Hooks:
         if not hook or hook[0] is not self._post_step:
             self.chain(ts)
 
-    def _take(self, t: float, solution: np.ndarray) -> None:
-        """Make the solution the state, and project it, or else leave the state as it was."""
-        engine = self._rons._engine
-        engine.state.load()
-        kept = engine.x.copy()
-        try:
-            engine.x[:] = solution
-            engine.state.store()
+    def _take(self, t: float, solution: np.ndarray) -> bool:
+        """Make the solution the state and project it, or do neither. Return whether it moved."""
+        with self._driver.attempt():
             set_time(self._clock, t)
-            if self._project:
-                self._rons.project()
-            else:
-                engine.moved()
-        except BaseException:
-            engine.restore(kept)
-            raise
+            return bool((self._driver.project if self._project else self._driver.put)(solution))
 
     def _accept(self, t: float, x: PETSc.Vec) -> None:
-        engine, stepped, counter = self._rons._engine, self._read(x), x.stateGet()
-        self._take(t, stepped)
-        jump = False
-        if self._project and engine.projection and engine.projection.iterations:
-            jump = engine.norm(engine.x - stepped) > _JUMP * engine.norm(stepped - self._before)
+        driver, stepped, counter = self._driver, self._read(x), x.stateGet()
+        jump, projected = self._take(t, stepped), driver.state()
+        if jump:
+            jump = driver.norm(projected - stepped) > _JUMP * driver.norm(stepped - self._before)
         # TSPostStep restarts the method if the vector's change counter has moved. A restart in
         # each step makes BDF first order and blinds the error estimate of the theta methods.
         # A move of the size of the local error needs none, so the counter is put back.
-        projected = engine.x.copy()
         x.stateSet(0)
         x.set(0)  # this ties the cached norms to a count that is past
-        engine.state.write(x, projected.view(engine.state.dtype))
+        driver.write(x, projected)
         x.stateSet(counter + jump)

@@ -28,6 +28,7 @@ CALLS = {
     + FORM_OPTIONS,
     "RONS.solve": "self f udot",
     "RONS.correct": "self udot",
+    "RONS.gradients": "self",
     **{f"RONS.{m}": "self" for m in ("project", "values", "drift", "reset", "report", "close")},
     "Invariant": "form * gradient= rate= sense=",
     "integrate": "rons rhs t_end dt * method= t= outputs= callback= correct= project= progress=",

@@ -1,15 +1,19 @@
 """A state that one process holds whole, with a diagonal or dense metric."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from typing import Self
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from rons_fem._algebra.gram import Gram, Tangent
-from rons_fem._algebra.problem import Problem, jiggling
+from rons_fem._algebra.direction import Correction, Explicit
+from rons_fem._algebra.gram import Gram
+from rons_fem._algebra.problem import Problem
+from rons_fem._algebra.roster import Roster
+from rons_fem._algebra.tolerances import MAYBE_COMPLEX
+from rons_fem._algebra.vanishing import perturbed
 from rons_fem._errors import RONSError
 
 
@@ -21,25 +25,13 @@ def as_numbers(given: ArrayLike, what: str) -> np.ndarray:
     raise RONSError(f"{what} must be a number or a dense array, in double precision at most.")
 
 
-class ArrayProblem(Problem):
-    """Invariants of an array of the shape and type of `like`, held whole by one process.
+class Dense(Explicit):
+    """`W = M^-1 G`, for a metric that is given by its `diagonal` or as a dense matrix."""
 
-    `values(a)` returns all m values, and `gradients(a)` an array of m arrays like `a`.
-    """
+    name, total = "dense", staticmethod(np.asarray)
 
-    def __init__(
-        self,
-        like: np.ndarray,
-        names: Sequence[str],
-        values: Callable[[np.ndarray], np.ndarray],
-        gradients: Callable[[np.ndarray], np.ndarray],
-        metric: ArrayLike | None = None,
-        inequality: Sequence[bool] | None = None,
-    ) -> None:
-        super().__init__(names, inequality or [False] * len(names), like.size)
-        self.a = np.zeros(like.shape, np.result_type(like, float))
-        self.x = self.a.reshape(-1).view(float)
-        self._values, self._gradients = values, gradients
+    def __init__(self, like: np.ndarray, metric: ArrayLike | None, roster: Roster) -> None:
+        self._dtype, self._roster = like.dtype, roster
         self._factor = None
         M = 1.0 * as_numbers(1.0 if metric is None else metric, "The metric")
         if M.shape == (like.size, like.size) and M.shape != like.shape:
@@ -52,12 +44,12 @@ class ArrayProblem(Problem):
             )
         if np.iscomplexobj(M) or not ((M > 0) & (np.inf > M)).all():
             raise RONSError("A diagonal metric must be real, finite and positive. Check it.")
-        self._diagonal = np.repeat(np.broadcast_to(M, like.shape), self.a.itemsize // 8)
+        self.diagonal = np.repeat(np.broadcast_to(M, like.shape), like.itemsize // 8)
 
     def _cholesky(self, M: np.ndarray) -> tuple[np.ndarray, bool]:
-        real_enough = np.can_cast(M.dtype, self.a.dtype)
+        real_enough = np.can_cast(M.dtype, self._dtype)
         try:
-            if real_enough and abs(M - M.conj().T).max() <= 1e-10 * abs(M).max():
+            if real_enough and abs(M - M.conj().T).max() <= MAYBE_COMPLEX * abs(M).max():
                 return scipy.linalg.cho_factor(M)
         except ValueError:
             pass
@@ -65,6 +57,41 @@ class ArrayProblem(Problem):
             "A dense metric must be Hermitian and positive definite, and real for a real state. "
             "Pass the Gram matrix of independent basis functions."
         )
+
+    def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
+        if self._factor is None:
+            W = G / self.diagonal
+        else:
+            W = scipy.linalg.cho_solve(self._factor, G.view(self._dtype).T, check_finite=False)
+            W = np.ascontiguousarray(W.T).view(float)
+        self.G, self.W, self.C = G, W, Gram(G @ W.T, usable, self._roster.inequality)
+        return self.C
+
+    def correct(
+        self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
+    ) -> Correction:
+        C, growth = self.aim(G, usable), G.dot(x)
+        return Correction(x, self.constrain(x, growth, S), C, growth)
+
+
+class ArrayProblem(Problem):
+    """Invariants of an array of the shape and type of `like`, held whole by one process.
+
+    `values(a)` returns all m values, and `gradients(a)` an array of m arrays like `a`.
+    """
+
+    def __init__(
+        self,
+        like: np.ndarray,
+        roster: Roster,
+        values: Callable[[np.ndarray], np.ndarray],
+        gradients: Callable[[np.ndarray], np.ndarray],
+        metric: ArrayLike | None = None,
+    ) -> None:
+        self.a = np.zeros(like.shape, np.result_type(like, float))
+        super().__init__(self.a.reshape(-1).view(float), roster, like.size)
+        self._values, self._gradients = values, gradients
+        self.direction = Dense(self.a, metric, roster)
 
     def read(self, a: ArrayLike, what: str) -> np.ndarray:
         """A copy of `a`, which must be like the state."""
@@ -81,32 +108,18 @@ class ArrayProblem(Problem):
         self.a[...] = self.read(a, "The state")
         return self
 
-    def correct(self, adot: np.ndarray, S: np.ndarray) -> tuple[np.ndarray, Gram]:
-        """Correct the contiguous rate `adot` in place. Return the multipliers and their matrix."""
-        tangent = self.linearise(*self.gradients())
-        return tangent.correct(adot.reshape(-1).view(float), S), tangent.gram
-
-    def moved(self) -> None:
-        pass
+    def correct(self, adot: np.ndarray, S: np.ndarray) -> Correction:
+        """Correct the contiguous rate `adot` in place."""
+        G, _, _, usable = self.gradients()
+        return self.direction.correct(G, usable, S, adot.reshape(-1).view(float), None)
 
     def evaluate(self) -> np.ndarray:
         return self._values(self.a)
 
-    def differentiate(self) -> np.ndarray:
-        G = np.array(self._gradients(self.a), dtype=self.a.dtype, order="C")
-        return G.reshape(len(self.names), self.a.size).view(float)
-
-    def jiggled(self) -> np.ndarray:
-        with jiggling(self.x):
-            return self.differentiate()
-
-    def linearise(self, G: np.ndarray, usable: list[int]) -> Tangent:
-        if self._factor is None:
-            W = G / self._diagonal
-        else:
-            W = scipy.linalg.cho_solve(self._factor, G.view(self.a.dtype).T, check_finite=False)
-            W = np.ascontiguousarray(W.T).view(float)
-        return Tangent(G, W, Gram(G @ W.T, usable, self.inequality), self.total)
+    def differentiate(self, perturb: bool = False) -> np.ndarray:
+        with perturbed(self.x) if perturb else nullcontext():
+            G = np.array(self._gradients(self.a), dtype=self.a.dtype, order="C")
+        return G.reshape(len(self.roster.names), self.a.size).view(float)
 
     def norm(self, x: np.ndarray) -> float:
-        return float(x @ (self._diagonal * x)) ** 0.5
+        return float(x @ (self.direction.diagonal * x)) ** 0.5

@@ -1,30 +1,12 @@
-"""The m x m algebra of RONS, in plain NumPy.
+"""The m x m system `C lam = b`, with dependent rows and inequalities."""
 
-With the gradients as the rows of `G` and the rows of `W` equal to `M^-1 g`, the rate that is
-closest to `x` and has `G x = S` is
-
-    x - lam W,    C lam = b,    C = G W^T,    b = G x - S.
-
-All arrays are real. A complex vector enters as its real and imaginary parts, interleaved, so
-that the dot product is `Re(g^H x)`.
-"""
-
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 
+from rons_fem._algebra.tolerances import DEPENDENT, FEASIBLE
 from rons_fem._errors import RONSError
-
-#: Sums an array over the ranks that share the state.
-Total = Callable[[np.ndarray], np.ndarray]
-
-#: Gradients count as dependent when `C`, scaled to a unit diagonal, is this close to singular.
-#: That is an angle of 1e-6 between them, and a hundred times the rounding error in `C`.
-DEPENDENT = 1e-12
-#: Below this they count as nearly dependent, and get more care.
-WEAK = 1e-4
 
 
 class Gram:
@@ -37,6 +19,7 @@ class Gram:
 
     Attributes:
         active: The invariants that the last `solve` enforced as equations.
+        steered: The independent equalities, and the inequalities.
         margin: Roughly the least eigenvalue of the scaled `C` on the independent equalities.
     """
 
@@ -53,7 +36,7 @@ class Gram:
         if self.margin < DEPENDENT:
             rows = self._independent(rows)
             self.margin = self._factor(rows)
-        self.equalities = rows
+        self.equalities, self.steered = rows, rows + self._bounds
 
     def _factor(self, rows: list[int]) -> float:
         """Make `rows` the active set, and return how far it is from dependence."""
@@ -76,7 +59,7 @@ class Gram:
     def rank(self) -> int:
         """The number of independent gradients, those of inequalities included."""
         active = self.active
-        rank = len(self._independent(self.equalities + self._bounds))
+        rank = len(self._independent(self.steered))
         self._factor(active)
         return rank
 
@@ -105,6 +88,10 @@ class Gram:
             return self.again(b)
         return self._programme(b * self._scale) * self._scale
 
+    def length(self, b: np.ndarray) -> float:
+        """The length of the move that `b` asks for."""
+        return float(abs(self.solve(b) @ b) ** 0.5)
+
     def _programme(self, b: np.ndarray) -> np.ndarray:
         """Goldfarb and Idnani's dual active-set method, which copes with dependent rows."""
         C, waiting = self._C, set(self._bounds)
@@ -113,12 +100,14 @@ class Gram:
         for _ in range(10 * len(b) ** 2):
             growth = b - C @ lam
             p = max(sorted(waiting), key=growth.__getitem__, default=None)
-            if p is None or growth[p] <= 1e-14 * (abs(b[p]) + abs(C[p]) @ abs(lam)):
+            if p is None or growth[p] <= FEASIBLE * (abs(b[p]) + abs(C[p]) @ abs(lam)):
                 return lam
             waiting.remove(p)
             while p not in self.active:
                 rows, r = self.active, self._inverse(C[:, p])
-                leaving = [(lam[k] / r[k], k) for k in rows if k in self._bounds and r[k] > 1e-12]
+                leaving = [
+                    (lam[k] / r[k], k) for k in rows if k in self._bounds and r[k] > DEPENDENT
+                ]
                 partial, k = min(leaving, default=(np.inf, p))
                 full = np.inf
                 if self._factor([*rows, p]) >= DEPENDENT:
@@ -133,48 +122,3 @@ class Gram:
                     waiting.add(k)
                     self._factor([j for j in rows if j != k])
         raise RONSError("The inequalities have no settled solution. Remove any that repeat others.")
-
-
-class Tangent:
-    """The constraints, linearised at one state, with `W = M^-1 G` at hand.
-
-    Args:
-        G: The gradients, one a row, as far as this rank owns them.
-        W: `M^-1 G`. It may be inexact: `G x = S` holds to round-off all the same.
-        gram: The factors of `G W^T`.
-        total: The sum over ranks.
-        pressure: Entries where `W` holds the multipliers of other constraints. They belong to
-            a corrected rate, but a projection leaves them alone.
-    """
-
-    def __init__(
-        self, G: np.ndarray, W: np.ndarray, gram: Gram, total: Total, pressure: Any = slice(0)
-    ) -> None:
-        self.G, self.W, self.gram, self.total, self._pressure = G, W, gram, total, pressure
-
-    def correct(self, x: np.ndarray, S: np.ndarray) -> np.ndarray:
-        """Change `x` least, in place, so that `G x = S`, and return the multipliers."""
-        lam = self.gram.solve(finite(self.total(self.G.dot(x)) - S))
-        x -= lam.dot(self.W)
-        if self.gram.margin < 100 * WEAK or len(self.gram.active) > len(self.gram.equalities):
-            more = self.gram.again(self.total(self.G @ x) - S)
-            x -= more @ self.W
-            lam += more
-        return lam
-
-    def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:
-        """The least `dx` with `G dx = -r`. Its direction matters to a relative `accuracy`."""
-        dx = np.zeros(self.G.shape[1])
-        self.correct(dx, -r)
-        dx[self._pressure] = 0
-        return dx
-
-
-def finite(sums: np.ndarray) -> np.ndarray:
-    """Refuse sums over a rate that has NaN or infinity in it on any rank."""
-    if not abs(sum(sums.tolist())) < np.inf:
-        raise RONSError(
-            "The rate or its right-hand side holds NaN or infinity. Check how it is computed, "
-            "and whether the time step is stable."
-        )
-    return sums

@@ -1,20 +1,15 @@
-"""Newton's iteration that moves a state onto `I = target` along `M^-1 G`, in plain NumPy."""
+"""Newton's iteration that moves a state onto `I = target`: `x += dx`, `G^T dx = target - I`."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rons_fem._algebra.gram import WEAK, Gram
-from rons_fem._algebra.problem import Problem
+from rons_fem._algebra import tolerances as tol
+from rons_fem._algebra.direction import Direction
+from rons_fem._algebra.drift import TINY, scales
+from rons_fem._algebra.gram import Gram
+from rons_fem._algebra.problem import Gradients, Problem
 from rons_fem._errors import RONSError
-
-#: A projection mends the error of a step. It refuses a larger drift, or a larger relative move.
-FAR_DRIFT, FAR_MOVE = 0.5, 0.25
-#: An iteration that stagnates below this drift has met the noise in the values.
-NOISE = 1e-10
-#: The drift that an invariant may keep when it depends on the others, and so cannot be steered.
-DEPENDENT_DRIFT = 1e-8
-MAX_ITERATIONS = 25
 
 
 class Projection(NamedTuple):
@@ -27,21 +22,23 @@ class Projection(NamedTuple):
     move: float = 0.0
 
 
-def project(problem: Problem, targets: np.ndarray, start: np.ndarray | None = None) -> Projection:
-    """Move `problem.x`, of which `start` may be a copy, onto the targets, or leave it and raise."""
+def project(
+    problem: Problem, direction: Direction, targets: np.ndarray, start: np.ndarray
+) -> Projection:
+    """Move `problem.x`, of which `start` is a copy, onto the targets, or leave it and raise."""
     r = problem.values() - targets
-    excess = problem.excess(r)
+    excess = problem.roster.excess(r)
     if (excess <= problem.tolerance * abs(targets)).all():
-        return Projection(r, r, np.maximum(abs(targets), 1e-300))
-    G, usable = problem.gradients()
-    scales = problem.scales(G, targets)
-    if (excess <= problem.tolerance * scales).all() or (r == problem.settled).all():
-        return Projection(r, r, scales)
-    if (excess > FAR_DRIFT * scales).any():
-        raise _failure(problem, "is too far from its target", r, targets, excess / scales)
-    start = problem.x.copy() if start is None else start
+        return Projection(r, r, abs(targets) + TINY)
+    gradients = problem.gradients()
+    first = Projection(r, r, scales(problem, gradients, targets))
+    if (excess <= problem.tolerance * first.scales).all() or (r == problem.settled).all():
+        return first
+    newton = _Newton(problem, direction, targets, start, first)
+    if (excess > tol.FAR_DRIFT * first.scales).any():
+        raise newton.failure("is too far from its target", excess / first.scales)
     try:
-        done = _newton(problem, start, targets, Projection(r, r, scales), G, usable)
+        done = newton.run(gradients)
     except BaseException:
         problem.restore(start)
         raise
@@ -49,82 +46,84 @@ def project(problem: Problem, targets: np.ndarray, start: np.ndarray | None = No
     return done
 
 
-def _newton(
-    problem: Problem,
-    start: np.ndarray,
-    targets: np.ndarray,
-    first: Projection,
-    G: np.ndarray,
-    usable: list[int],
-) -> Projection:
-    x, r, scales = problem.x, first.before, first.scales
-    size = problem.norm(start)
-    allowed = np.full(len(r), DEPENDENT_DRIFT)
-    tangent = problem.linearise(G, usable)
-    iterations, move, untried = 0, 0.0, True
-    while iterations < MAX_ITERATIONS:
-        gram = tangent.gram
-        steered = gram.equalities + [k for k in gram.usable if problem.inequality[k]]
-        error = (problem.excess(r) / scales)[steered].max(initial=0)
-        if error <= problem.tolerance:
-            break
-        iterations += 1
-        x += tangent.step(r, min(0.1, 1e-13 / error))
-        move = problem.norm(x - start) / size if size else np.inf
-        shrink = np.inf
-        if move <= FAR_MOVE:
-            problem.moved()
-            new = problem.values() - targets
-            shrink = _length(gram, new) / (_length(gram, r) or 1.0)
-            new_error = (problem.excess(new) / scales)[steered].max()
-            if new_error <= problem.tolerance:
-                shrink = 0.0
-        if untried and gram.margin < WEAK and shrink > 0.02:
+class _Newton(NamedTuple):
+    problem: Problem
+    direction: Direction
+    targets: np.ndarray
+    start: np.ndarray
+    first: Projection
+
+    def run(self, gradients: Gradients) -> Projection:
+        done, C, crawls = self.iterate(gradients.G, gradients.usable, may_give_up=True)
+        allowed = np.full(len(self.targets), tol.LEAST_FOLLOWING)
+        if crawls:
             # Where two level sets touch, as on a solitary wave, Newton's method crawls and moves
             # the state by the square root of the drift. Let the later invariant follow instead.
-            weakest = gram.weakest()
-            allowed[weakest] = np.clip(100 * gram.margin, DEPENDENT_DRIFT, 1e-4)
-            usable = [k for k in gram.usable if k != weakest]
-            x[:], move = start, 0.0
-            problem.moved()
-            tangent = problem.linearise(G, usable)
-            continue
-        if move > FAR_MOVE:
-            why = f"would need a move of over {FAR_MOVE:.0%} of the state"
-            raise _failure(problem, why, first.before, targets, problem.excess(r) / scales)
-        r, untried = new, False
-        # Between nearly dependent invariants, noise sets the step's length while the error falls.
-        if min(shrink, new_error / error) > (0.5 if error < NOISE else 1.0):
-            break
-        if error < NOISE and new_error > 0.9 * error:  # a bound that depends on the others
-            break
-        # Gradients that have turned by more than the angle between them would amplify that noise.
-        turned = shrink > 0 and move**2 > gram.margin
-        if (shrink > 1e-3 or turned) and error >= NOISE:
-            G, signal = problem.gradients()
-            tangent = problem.linearise(G, [k for k in usable if k in signal])
-    allowed[steered] = max(NOISE, problem.tolerance)
-    left = problem.excess(r) / scales / allowed
-    if left.max() > 1:
-        raise _failure(problem, "cannot be brought to its target", first.before, targets, left)
-    return Projection(first.before, r, scales, iterations, move)
+            weakest = C.weakest()
+            allowed[weakest] = np.clip(tol.FOLLOWING * C.margin, allowed[0], tol.MOST_FOLLOWING)
+            self.problem.x[:] = self.start
+            self.problem.moved()
+            done, C, _ = self.iterate(gradients.G, [k for k in C.usable if k != weakest], False)
+            done = done._replace(iterations=done.iterations + 1)
+        allowed[C.steered] = max(tol.NOISE, self.problem.tolerance)
+        left = self.drift(done.after) / allowed
+        if left.max() > 1:
+            raise self.failure("cannot be brought to its target", left)
+        return done
+
+    def iterate(
+        self, G: np.ndarray, usable: list[int], may_give_up: bool
+    ) -> tuple[Projection, Gram, bool]:
+        """Step until the drift stops falling. Also return the last `C`, and whether it crawls."""
+        problem, x, r = self.problem, self.problem.x, self.first.before
+        C, size = self.direction.aim(G, usable), problem.norm(self.start)
+        steps, move = 0, 0.0
+        while (error := self.error(r, C)) > problem.tolerance and steps < tol.MAX_ITERATIONS:
+            x += self.direction.step(r, min(tol.STEP_ACCURACY, tol.STEP_DRIFT / error))
+            steps, move = steps + 1, problem.norm(x - self.start) / size if size else np.inf
+            shrink = np.inf
+            if move <= tol.FAR_MOVE:
+                problem.moved()
+                before, r = r, problem.values() - self.targets
+                done = self.error(r, C) <= problem.tolerance
+                shrink = 0.0 if done else C.length(r) / (C.length(before) or 1.0)
+            if may_give_up and steps == 1 and C.margin < tol.WEAK and shrink > tol.CRAWLING:
+                return self.first, C, True
+            if move > tol.FAR_MOVE:
+                why = f"would need a move of over {tol.FAR_MOVE:.0%} of the state"
+                raise self.failure(why, self.drift(r))
+            if _stagnates(error, self.error(r, C) / error, shrink):
+                break
+            # Gradients that have turned by more than the angle between them would amplify noise.
+            turned = shrink > 0 and move**2 > C.margin
+            if (shrink > tol.SLOW or turned) and error >= tol.NOISE:
+                G, _, _, still = problem.gradients()
+                C = self.direction.aim(G, [k for k in usable if k in still])
+        return self.first._replace(after=r, iterations=steps, move=move), C, False
+
+    def drift(self, r: np.ndarray) -> np.ndarray:
+        return self.problem.roster.excess(r) / self.first.scales
+
+    def error(self, r: np.ndarray, C: Gram) -> float:
+        return self.drift(r)[C.steered].max(initial=0)
+
+    def failure(self, why: str, blame: np.ndarray) -> RONSError:
+        k = int(np.argmax(blame))
+        name, target = self.problem.roster.names[k], self.targets[k]
+        return RONSError(
+            f"Invariant {name!r} {why}: its value is {self.first.before[k] + target:.12g} and its "
+            f"target {target:.12g}. The state is unchanged. If the targets were taken before the "
+            "initial data were set, call reset() after setting them. Otherwise shorten the time "
+            "step, and check that the targets agree with each other, that any gradient you gave is "
+            "right, and that the equation keeps this quantity. If it holds derivatives of a field, "
+            "pass a ksp whose matrix holds them too, or leave that field out of movable=, which "
+            "works only while the other fields do not vanish."
+        )
 
 
-def _length(gram: Gram, r: np.ndarray) -> float:
-    """The length of the Newton step that the residual `r` asks for."""
-    return float(abs(gram.solve(r) @ r) ** 0.5)
-
-
-def _failure(
-    problem: Problem, why: str, r: np.ndarray, targets: np.ndarray, blame: np.ndarray
-) -> RONSError:
-    k = int(np.argmax(blame))
-    return RONSError(
-        f"Invariant {problem.names[k]!r} {why}: its value is {r[k] + targets[k]:.12g} and its "
-        f"target {targets[k]:.12g}. The state is unchanged. If the targets were taken before the "
-        "initial data were set, call reset() after setting them. Otherwise shorten the time "
-        "step, and check that the targets agree with each other, that any gradient you gave is "
-        "right, and that the equation keeps this quantity. If it holds derivatives of a field, "
-        "pass a ksp whose matrix holds them too, or leave that field out of movable=, which works "
-        "only while the other fields do not vanish."
-    )
+def _stagnates(error: float, fall: float, shrink: float) -> bool:
+    """Whether a step from this `error`, which left these shares of drift and step, was the last."""
+    # Between nearly dependent invariants, noise sets the step's length while the drift falls.
+    if error >= tol.NOISE:
+        return min(shrink, fall) > 1
+    return min(shrink, fall) > tol.STAGNANT_STEP or fall > tol.STAGNANT_DRIFT

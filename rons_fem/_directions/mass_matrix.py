@@ -1,6 +1,6 @@
-"""The matrix `M` and its solver, the user's or our own, as operations on flat real arrays."""
+"""The matrix `M`: the operator of the user's solver, or else the L2 mass matrix."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from copy import copy
 from itertools import count
 
@@ -9,75 +9,75 @@ import ufl
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from rons_fem._collective import together
+from rons_fem._algebra.direction import finite
+from rons_fem._collective import total
+from rons_fem._directions.linear_solver import LinearSolver
+from rons_fem._directions.sparsity import Sparsity
+from rons_fem._directions.tolerances import OWN_TOLERANCE
 from rons_fem._errors import RONSError
 from rons_fem._invariants.assembly import Assembler, fingerprint
 
 _numbers = count()
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
-class Operator:
-    """Wraps a `PETSc.KSP`. Without one it makes the L2 mass matrix, with unit constrained rows.
+class MassMatrix:
+    """Holds the `solver` for `M`, and its `sparsity`, which is studied whenever `M` has changed.
 
-    Attributes:
-        solves: How often the solver has been called.
-        iterations: How many Krylov iterations have been taken.
+    Args:
+        assembler: For the state.
+        ksp: The user's solver. Without one, `M` has unit rows for the Dirichlet dofs.
+        dirichlet: A mask of the dofs that the conditions in `bcs` fix.
+        held: A mask of other dofs that no correction may change.
     """
 
     def __init__(
-        self,
-        assembler: Assembler,
-        ksp: PETSc.KSP | None,
-        constrained: np.ndarray,
-        petsc_options: dict | None,
-        petsc_options_prefix: str | None,
+        self, assembler: Assembler, ksp: PETSc.KSP | None, dirichlet: np.ndarray, held: np.ndarray
     ) -> None:
-        self._state, self.comm = assembler.state, assembler.state.comm
-        self._owned: list[PETSc.Object] = []
+        self._state = state = assembler.state
         self._geometry: list[np.ndarray] = []
-        self.solves = self.iterations = 0
-        self.vectors: list[PETSc.Vec] = []
-        self._plain: list[PETSc.Vec] = []
-        self.M = PETSc.Mat()
+        self._version: object = None
         # A reference of our own: a LinearProblem destroys its solver when it goes out of scope.
-        self.ksp = copy(ksp) if ksp is not None else self._own_solver(assembler, constrained)
-        self._owned.append(self.ksp)
-        if ksp is None:
-            self._configure(petsc_options or {}, petsc_options_prefix)
+        ksp = self._own_solver(assembler, dirichlet) if ksp is None else copy(ksp)
+        self.solver = LinearSolver(state, ksp)
+        self.sparsity = Sparsity(self.solver, state, dirichlet, held)
 
-    def _own_solver(self, assembler: Assembler, constrained: np.ndarray) -> PETSc.KSP:
+    def _own_solver(self, assembler: Assembler, dirichlet: np.ndarray) -> PETSc.KSP:
         spaces = self._state.spaces
         masses = [ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx for V in spaces]
         forms = [assembler.form(mass, PETSc.ScalarType) for mass in masses]
         blocks = [[a if a is b else None for b in forms] for a in forms]
-        self._mass = forms[0] if len(forms) == 1 else blocks
-        self._constrained = np.flatnonzero(constrained).astype(PETSc.IntType)
+        self._form = forms[0] if len(forms) == 1 else blocks
+        self._unit_rows = np.flatnonzero(dirichlet).astype(PETSc.IntType)
         self._geometry = list({id(V.mesh): V.mesh.geometry.x for V in spaces}.values())
-        self._assembled_for: list[int] | None = None
-        M = petsc.create_matrix(self._mass)
+        M = petsc.create_matrix(self._form)
         M.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        ksp = PETSc.KSP().create(self.comm)
-        self._owned.append(M)
+        self._assemble(M)
+        ksp = PETSc.KSP().create(self._state.comm)
         ksp.setOperators(M)
         ksp.setType("cg")
         ksp.getPC().setType("jacobi")
-        ksp.setTolerances(rtol=1e-13, atol=0.0, max_it=10000)
+        ksp.setTolerances(rtol=OWN_TOLERANCE, atol=0.0, max_it=10000)
+        M.destroy()  # the solver holds it
         return ksp
 
-    def _configure(self, options: dict, prefix: str | None) -> None:
+    def _assemble(self, M: PETSc.Mat) -> None:
+        M.zeroEntries()
+        petsc.assemble_matrix(M, self._form)
+        M.assemble()
+        M.zeroRowsColumns(self._unit_rows + M.getOwnershipRange()[0], 1.0)
+        self._assembled_for = fingerprint(self._geometry)
+
+    def configure(self, options: dict, prefix: str | None) -> None:
         """Apply options as `LinearProblem` does, and leave PETSc's database as it was."""
-        prefix = prefix or f"rons_fem_{next(_numbers)}_"
-        self.ksp.setOptionsPrefix(prefix)
+        ksp, prefix = self.solver.ksp, prefix or f"rons_fem_{next(_numbers)}_"
+        ksp.setOptionsPrefix(prefix)
         database = PETSc.Options(prefix)
         try:
             for key, value in options.items():
                 database[key] = value
-            self.ksp.setFromOptions()
-            self.reassemble()
-            self.ksp.setUp()
+            ksp.setFromOptions()
+            ksp.setUp()
         except PETSc.Error as error:
-            self.close()
             raise RONSError(
                 f"PETSc refuses petsc_options={options}. Check them: {error}"
             ) from error
@@ -85,146 +85,41 @@ class Operator:
             for key in options:
                 del database[key]
 
-    def mesh_moved(self) -> bool:
-        """Whether our own mass matrix is out of date, as far as this rank can tell."""
-        return bool(self._geometry) and fingerprint(self._geometry) != self._assembled_for
+    def total(self, local: np.ndarray) -> np.ndarray:
+        return total(self._state.comm, local)
 
-    def reassemble(self) -> None:
-        """Assemble our own mass matrix."""
-        M = self.ksp.getOperators()[0]
-        M.zeroEntries()
-        petsc.assemble_matrix(M, self._mass)
-        M.assemble()
-        M.zeroRowsColumns(self._constrained + M.getOwnershipRange()[0], 1.0)
-        self._assembled_for = fingerprint(self._geometry)
-
-    def version(self) -> object:
-        """Something that changes when the solver's matrix does."""
-        return _version(self.ksp.getOperators()[0])
-
-    def is_assembled(self) -> bool:
-        M = self.ksp.getOperators()[0]
-        return M.getType() is not None and M.assembled
-
-    def adopt(self) -> None:
-        """Take the solver's present matrix."""
-        self.M = self.ksp.getOperators()[0]
-        with together(self.comm):
-            self._check(self.M)
-        self._allocate()
-
-    def _check(self, M: PETSc.Mat) -> None:
-        if not self.is_assembled():
-            raise RONSError(
-                "ksp has no assembled operator. Assemble the mass matrix and call "
-                "ksp.setOperators(M), or leave ksp out to use the L2 mass matrix."
-            )
-        if M.getLocalSize() != (self._state.size,) * 2:
-            raise RONSError(
-                f"The operator of ksp has the size {M.getSize()}, or is split otherwise over the "
-                f"ranks, and u has {self._state.global_size} dofs. Assemble it on u's space; if "
-                "it has more fields, list them all in u."
-            )
-
-    def _allocate(self) -> None:
-        """Make the work vectors, in the kind that the solver wants."""
-        self._nested = nest = self.M.getType() == "nest"
-        if nest:  # a solver keeps to the kind of its first solve, and Jacobi cannot take nests
-            last = self.ksp.getSolution()
-            nest = last.getType() == "nest" if last else self.ksp.getPC().getType() != "jacobi"
-        if self.vectors and (self.vectors[0].getType() == "nest") == nest:
-            return
-        if nest:
-            parts = [[self._vector(size) for size in self._state.sizes] for _ in range(2)]
-            self.vectors = [PETSc.Vec().createNest(p, comm=self.comm) for p in parts]
-            self._owned += self.vectors
-        else:
-            self.vectors = [vector for vector, _ in self.work(2)]
-
-    def _vector(self, size: int) -> PETSc.Vec:
-        array = np.zeros(size, PETSc.ScalarType)
-        self._owned.append(PETSc.Vec().createWithArray(array, comm=self.comm))
-        return self._owned[-1]
-
-    def work(self, count: int) -> list[tuple[PETSc.Vec, np.ndarray]]:
-        """Work vectors, the first two shared with `apply` and `inverse`, and their real views."""
-        while len(self._plain) < count:
-            self._plain.append(self._vector(self._state.size))
-        return [(v, v.getAttr("__array__").view(float)) for v in self._plain[:count]]
-
-    def _through(self, action: Callable, x: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
-        """Apply a PETSc action to the real view of a state, in two halves if PETSc is real."""
-        state, (source, result) = self._state, self.vectors
-        out = np.zeros_like(x) if guess is None else guess.copy()
-        halves = [(x.view(state.dtype), out.view(state.dtype))]
-        if not np.can_cast(state.dtype, PETSc.ScalarType):
-            halves = [(x[0::2], out[0::2]), (x[1::2], out[1::2])]
-        for given, wanted in halves:
-            source.array_w[:], result.array_w[:] = given, wanted
-            action(source, result)
-            wanted[:] = result.array_r if wanted.dtype.kind == "c" else result.array_r.real
-        return out
-
-    def diagonal(self) -> np.ndarray:
-        """The real part of the diagonal, one entry for each entry of the real view."""
-        try:
-            self.M.getDiagonal(self.vectors[0])
-        except PETSc.Error:  # a matrix-free operator need not have one
-            self.vectors[0].set(1.0)
-        return np.repeat(self.vectors[0].array_r.real, 1 + self._state.is_complex)
-
-    def apply(self, x: np.ndarray) -> np.ndarray:
-        """`M x`."""
-        return self._through(self.M.mult, x, None)
+    def refresh(self) -> None:
+        """Notice a change of the mesh or of the matrix."""
+        solver = self.solver
+        moved = bool(self._geometry) and fingerprint(self._geometry) != self._assembled_for
+        stale = [moved, solver.version() != self._version]
+        if solver.comm.size > 1:
+            stale = self.total(np.array(stale, float)).tolist()
+        if stale[0]:
+            self._assemble(solver.ksp.getOperators()[0])
+        if any(stale):
+            self._version = None
+            solver.adopt()
+            self.sparsity.study()
+            self._version = solver.version()
 
     def inverse(self, f: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """`M^-1 f`, by the solver, which uses `guess` if it is set to."""
-        if self._nested:
-            self._allocate()
-        return self._through(self._solve, f, guess)
+        """The uncorrected rate `M^-1 f`."""
+        if self.sparsity.coupled:
+            return self.solver.inverse(f, guess)
+        self.solver.conclude(0)
+        return self.solve_frozen(f, f * self.sparsity.weights)
 
-    def _solve(self, f: PETSc.Vec, x: PETSc.Vec) -> None:
-        try:
-            self.ksp.solve(f, x)
-        except PETSc.Error as error:
-            raise self.failure(str(error)) from error
-        self.solves += 1
-        self.iterations += self.ksp.getIterationNumber()
-        if self.ksp.getConvergedReason() <= 0:
-            raise self.failure()
+    def solve_frozen(self, f: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Make `x` right on the frozen dofs, whose rows have only their diagonal."""
+        frozen = self.sparsity.frozen
+        x[frozen] = f[frozen] / self.sparsity.frozen_diagonal
+        return x
 
-    def conclude(
-        self, iterations: int, reason: int = PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-    ) -> None:
-        """Record a solve that was done in the solver's place, where the user would look for it."""
-        self.iterations += iterations
-        self.ksp.setIterationNumber(iterations)
-        self.ksp.setConvergedReason(reason)
-        if reason < 0:
-            raise self.failure()
+    def norm(self, x: np.ndarray) -> float:
+        """The norm with the diagonal of `M`, over the entries that may move."""
+        return float(self.total(np.array([x.dot(x * self.sparsity.diagonal)]))[0]) ** 0.5
 
-    def failure(self, cause: str | None = None) -> RONSError:
-        """The error for a solve that has failed."""
-        reason = _REASONS.get(self.ksp.getConvergedReason())
-        cause = cause or f"{reason} after {self.ksp.getIterationNumber()} iterations"
-        return RONSError(
-            f"The solver for the mass matrix did not converge ({cause}). Check that the matrix "
-            "is regular and the vectors finite; then allow more iterations or choose a stronger "
-            "preconditioner."
-        )
-
-    def close(self) -> None:
-        """Destroy the PETSc objects that are ours. Collective."""
-        self.M.destroy()  # only our reference to it, if it is the user's
-        while self._owned:
-            self._owned.pop().destroy()
-
-
-def _version(M: PETSc.Mat) -> object:
-    kind = M.getType()
-    if kind in ("python", "shell"):
-        return object()  # it may act differently with no sign of it
-    if kind != "nest":
-        return M.id, M.stateGet()
-    blocks = (M.getNestSubMatrix(i, j) for i, j in np.ndindex(M.getNestSize()))
-    return [M.id, *(_version(block) for block in blocks if block)]
+    def lengths(self, G: Iterable[np.ndarray]) -> np.ndarray:
+        """The dual norms of gradients or right-hand sides, which must be finite."""
+        return finite(self.total(np.array([g @ (self.sparsity.weights * g) for g in G]))) ** 0.5

@@ -8,55 +8,55 @@ from mpi4py import MPI
 import numpy as np
 
 from rons_fem._collective import total
-from rons_fem._directions.mass_matrix import Operator
+from rons_fem._directions.linear_solver import LinearSolver
+from rons_fem._directions.tolerances import LUMPED_ZERO, ONLY_DIAGONAL, SYMMETRIC
 from rons_fem._errors import RONSError, warn
+from rons_fem._state.fields import on_facets, scalar_fields
 from rons_fem._state.layout import State
 
 
-class Structure:
+class Sparsity:
     """Learns of `M` by multiplying vectors, so that any kind of matrix will do.
 
     Args:
-        operator: `M` and its solver.
+        solver: `M` and its solver.
         state: The state.
-        walls: A mask of the dofs that the Dirichlet conditions in `bcs` fix.
+        dirichlet: A mask of the dofs that the Dirichlet conditions in `bcs` fix.
         held: A mask of other dofs that no correction may change.
 
     Attributes:
         coupled: Whether `M` has entries off its diagonal.
-        walls: Entries of the real view that Dirichlet conditions fix.
-        walls_applied: Whether their rows have nothing but the diagonal.
+        dirichlet: Entries of the real view that Dirichlet conditions fix.
+        dirichlet_applied: Whether their rows have nothing but the diagonal.
         frozen: Entries that no correction changes.
         constraints: Entries whose rows hold constraints, as a pressure's do.
         weights: The inverse of the diagonal, and zero on both of those.
         frozen_diagonal: The diagonal on the frozen entries.
-        diagonal: If `M` is diagonal, that, with zero on the frozen entries.
-        symmetric: Whether `M` is symmetric and has nothing else in the frozen rows, if asked.
+        diagonal: The diagonal, and zero on the frozen entries.
+        studies: How many matrices there have been.
+        symmetric: Whether `M` suits CG: it is symmetric, with nothing else in the frozen rows.
     """
 
     def __init__(
-        self, operator: Operator, state: State, walls: np.ndarray, held: np.ndarray
+        self, solver: LinearSolver, state: State, dirichlet: np.ndarray, held: np.ndarray
     ) -> None:
-        self._operator, self._state = operator, state
-        self._given = self.walls = np.flatnonzero(self._real_view(walls))
-        self._held = np.flatnonzero(self._real_view(held))
-        self.frozen = np.union1d(self.walls, self._held)
-        self._fields = [self._real_view(field) for field in state.fields()]
-        self._warned = False
-
-    def _real_view(self, mask: np.ndarray) -> np.ndarray:
-        return np.repeat(mask, 1 + self._state.is_complex)
+        self._solver, self._state = solver, state
+        self._given = self.dirichlet = np.flatnonzero(state.real_view(dirichlet))
+        self._held = np.flatnonzero(state.real_view(held))
+        self.frozen = np.union1d(self.dirichlet, self._held)
+        self._fields = [state.real_view(field) for field in scalar_fields(state)]
+        self._warned, self.studies = False, 0
 
     @cached_property
     def _on_facets(self) -> np.ndarray:
-        return self._real_view(self._state.on_facets())
+        return self._state.real_view(on_facets(self._state))
 
     def _count(self, *masks: np.ndarray) -> np.ndarray:
         return total(self._state.comm, np.array([np.count_nonzero(mask) for mask in masks]))
 
-    def study(self, symmetry: bool) -> None:
+    def study(self) -> None:
         """Find the attributes for the present matrix, and refuse one that is not definite."""
-        d = self._operator.diagonal()
+        d = self._solver.diagonal()
         rng = np.random.default_rng(self._state.comm.rank)
         alone = self._only_diagonal(d, rng)
         coupled = self._count(*(field & ~alone for field in self._fields))
@@ -70,24 +70,25 @@ class Structure:
             fixed |= lone & (d == 1)
             lone[self._held] = False
             self._suspect(d[lone & ~fixed & (d > 0)])
-        self.walls = np.flatnonzero(fixed)
+        self.dirichlet = np.flatnonzero(fixed)
         fixed[self._held] = True
-        tied_walls, tied = self._count(~alone[self.walls], fixed & ~alone)
-        self.walls_applied = not tied_walls
+        tied_dirichlet, tied = self._count(~alone[self.dirichlet], fixed & ~alone)
+        self.dirichlet_applied = not tied_dirichlet
         self._require_definite(d, fixed)
 
         self.frozen = np.flatnonzero(fixed)
         self.constraints = np.flatnonzero(~fixed & (d == 0))
         self.frozen_diagonal = d[self.frozen]
-        self.symmetric = symmetry and self.coupled and not tied and self._is_symmetric(d, rng)
+        cg = self._solver.ksp.getType() == "cg"
+        self.symmetric = cg and self.coupled and not tied and self._is_symmetric(d, rng)
         self.weights = np.divide(1, d, out=np.zeros_like(d), where=~fixed & (d > 0))
-        if not self.coupled:
-            self.diagonal = np.where(fixed, 0, d)
+        self.diagonal = np.where(fixed, 0, d)
+        self.studies += 1
 
     def _only_diagonal(self, d: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The rows that have nothing but the diagonal `d`."""
         x = rng.uniform(1, 2, d.size)
-        return abs(self._operator.apply(x) / x - d) <= 1e-14 * abs(d)
+        return abs(self._solver.apply(x) / x - d) <= ONLY_DIAGONAL * abs(d)
 
     def _suspect(self, diagonal: np.ndarray) -> None:
         """Warn, once, of lone rows that are all alike. Some elements have sound ones too."""
@@ -103,11 +104,11 @@ class Structure:
     def _require_definite(self, d: np.ndarray, fixed: np.ndarray) -> None:
         largest = np.array([d.max(initial=0, where=field & ~fixed) for field in self._fields])
         self._state.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-        saddle = self.coupled and self._operator.ksp.getType() != "cg"
+        saddle = self.coupled and self._solver.ksp.getType() != "cg"
         bad = ~(d >= 0 if saddle else d > 0) | (largest.max() <= 0)
         if not self.coupled:
             for field, size in zip(self._fields, largest, strict=True):
-                bad |= field & (d <= 1e-14 * size)
+                bad |= field & (d <= LUMPED_ZERO * size)
         bad[fixed] = False if self.coupled else d[fixed] == 0
         if self._count(bad)[0]:
             raise RONSError(
@@ -118,8 +119,8 @@ class Structure:
             )
 
     def _is_symmetric(self, d: np.ndarray, rng: np.random.Generator) -> bool:
-        apply = self._operator.apply
+        apply = self._solver.apply
         x, y = rng.uniform(1, 2, (2, d.size))
         x[self.frozen] = y[self.frozen] = 0
         yMx, xMy, size = total(self._state.comm, np.array([y @ apply(x), x @ apply(y), d @ y]))
-        return bool(abs(yMx - xMy) <= 1e-13 * size)
+        return bool(abs(yMx - xMy) <= SYMMETRIC * size)

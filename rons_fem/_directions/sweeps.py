@@ -9,7 +9,7 @@ import ctypes
 import numpy as np
 from petsc4py import PETSc
 
-from rons_fem._algebra.gram import Total
+from rons_fem._algebra.direction import Total
 
 #: The norms by which a solver may test convergence, in the order in which they are returned.
 NORMS = [getattr(PETSc.KSP.NormType, n) for n in ("NATURAL", "PRECONDITIONED", "UNPRECONDITIONED")]
@@ -47,7 +47,7 @@ class Sweeps:
         self.z[self._frozen] = 0
 
     def gram(self) -> np.ndarray:
-        """`G P^-1 G^T`."""
+        """`G^T P^-1 G`."""
         C = np.empty((len(self.G), len(self.G)))
         for k, g in enumerate(self.G):
             self.r[:] = g
@@ -56,7 +56,7 @@ class Sweeps:
         return C
 
     def descend(self, alpha: float) -> np.ndarray:
-        """`r -= alpha z`. Return `G P^-1 r`, followed by `r P^-1 r`."""
+        """`r -= alpha z`. Return `G^T P^-1 r`, followed by `r P^-1 r`."""
         if alpha:
             self.z *= alpha
             self.r -= self.z
@@ -72,7 +72,7 @@ class Sweeps:
         return alpha, total(self.descend(alpha))
 
     def redirect(self, x: np.ndarray, alpha: float, lam: np.ndarray, beta: float) -> np.ndarray:
-        """`x += alpha p`, `r -= lam G` and `p = beta p + P^-1 r`. Return the squares of `NORMS`."""
+        """`x += alpha p`, `r -= G lam` and `p = beta p + P^-1 r`. Return the squares of `NORMS`."""
         r, z, p = self.r, self.z, self.p
         x += np.multiply(p, alpha, out=z)
         r -= np.dot(lam, self.G, out=z)

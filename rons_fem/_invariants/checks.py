@@ -12,7 +12,8 @@ from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 from ufl.domain import extract_domains
 
-from rons_fem._algebra.problem import by_name
+from rons_fem._algebra.roster import by_name
+from rons_fem._algebra.tolerances import COMPLEX
 from rons_fem._errors import RONSError
 from rons_fem._state.layout import State, listed
 
@@ -160,7 +161,7 @@ def unreal(names: Iterable[str], values: np.ndarray, sizes: np.ndarray) -> dict[
     return {
         name: value
         for name, value, size in zip(names, values, sizes, strict=True)
-        if abs(value.imag) > 1e-8 * (abs(value.real) + size)
+        if abs(value.imag) > COMPLEX * (abs(value.real) + size)
     }
 
 

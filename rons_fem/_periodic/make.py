@@ -7,13 +7,13 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import cpp
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Geometry, Mesh, MeshTags, Topology, create_geometry, create_mesh, meshtags
 from numpy.typing import ArrayLike
 
 from rons_fem._collective import together
+from rons_fem._dolfinx import cell_types, has_original_cells, is_on, mesh_like, set_original_cells
 from rons_fem._errors import RONSError
 from rons_fem._periodic.exchange import Owners, global_indices
 from rons_fem._periodic.seam import Seam
@@ -63,12 +63,9 @@ def make_periodic(
     origin = np.array(topology.original_cell_index)
     owners = Owners(comm, mesh.topology.index_map(topology.dim), origin)
     geometry = _geometry(mesh, owners.fetch(seam.nodes))
-    if len(mesh.topology._cpp_object.original_cell_indices):  # a submesh has none
-        topology._cpp_object.original_cell_index = owners.fetch(mesh.topology.original_cell_index)
-    periodic = Mesh(
-        type(mesh._cpp_object)(comm, topology._cpp_object, geometry._cpp_object),
-        ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()),
-    )
+    if has_original_cells(mesh.topology):
+        set_original_cells(topology, owners.fetch(mesh.topology.original_cell_index))
+    periodic = mesh_like(mesh, topology, geometry)
     periodic.name = mesh.name
     if tags is None:
         return periodic
@@ -78,12 +75,12 @@ def make_periodic(
 
 def _checked(mesh: Mesh, shifts: Any, tags: Any) -> np.ndarray:
     """The shifts as the rows of an array, once all arguments have been found usable."""
-    kinds = [kind.name for kind in mesh.topology._cpp_object.cell_types]
+    kinds = cell_types(mesh.topology)
     if len(kinds) > 1 or kinds[0] not in CELLS:
         raise RONSError(f"The mesh has {' and '.join(kinds)} cells. Use one of {', '.join(CELLS)}.")
     if tags is not None and not (
         isinstance(tags, Sequence)
-        and all(isinstance(t, MeshTags) and t.topology is mesh.topology._cpp_object for t in tags)
+        and all(isinstance(t, MeshTags) and is_on(t, mesh.topology) for t in tags)
     ):
         raise RONSError("`tags` must be a list of MeshTags that belong to the mesh being glued.")
     gdim = mesh.geometry.dim

@@ -1,5 +1,6 @@
 """Split the drift of an uncorrected loop into the mesh's part and the time stepper's."""
 
+from operator import is_not
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,16 @@ from dolfinx import fem
 
 from rons_fem._collective import require_same, together
 from rons_fem._diagnostics.report import table
+from rons_fem._driver import Driver
 from rons_fem._errors import RONSError
 from rons_fem._rons import RONS
 from rons_fem._stepping.clock import number
-from rons_fem._stepping.rhs import Rhs, RightHandSide
+from rons_fem._stepping.rhs import Rhs, right_hand_side
 
 #: A part calls for its remedy if it is above round-off, and at least this share of the other.
 ROUND_OFF, SHARE = 1e-12, 0.1
+#: A step below this share of its neighbour, as at the end of many loops, would ruin the spline.
+SLIVER = 1e-3
 _REMEDIES = {(0, 0): "neither", (1, 0): "solve", (0, 1): "project", (1, 1): "both"}
 
 
@@ -48,43 +52,37 @@ class Audit:
     """
 
     def __init__(self, rons: RONS, rhs: Rhs) -> None:
-        self._rhs, self._rons = RightHandSide(rons, rhs), rons
-        engine = rons._engine
-        if not engine.names:
+        self._driver = driver = Driver(rons)
+        self._rhs = right_hand_side(driver, rhs)
+        self._names, self._inequality = driver.roster.names, driver.roster.inequality
+        if not self._names:
             raise RONSError("There is nothing to audit. Give the RONS object some invariants.")
-        self._names, self._inequality = engine.names, engine.inequality
         self._times: list[float] = []
         self._rows: list[np.ndarray] = []
-        self._scales = np.zeros(len(engine.names))
-        self._last_work = engine.gram, engine.projection
+        self._scales = np.zeros(len(self._names))
+        self._last_work = driver.work()
 
     def record(self, t: float | fem.Constant) -> None:
         """Take note of the present state, whose time is `t`."""
-        engine = self._rons._engine
-        with together(engine.state.comm):
+        driver = self._driver
+        with together(driver.comm):
             now = self._checked(t)
-        require_same(engine.state.comm, {"the time": now})
-        gram, projection = self._last_work
-        if self._times and (engine.gram is not gram or engine.projection is not projection):
+        require_same(driver.comm, {"the time": now})
+        if self._times and any(map(is_not, driver.work(), self._last_work)):
             raise RONSError(
                 "The loop is corrected or projected, which hides what the audit measures. Leave "
                 "out solve, correct and project; give integrate correct=False, project=False."
             )
         if self._times and now == self._times[-1]:
             return
-        engine.enter(update=True)
-        engine.require_real()
-        udot = self._rhs(now, correct=False)
-        values, G = engine.values(), engine.gradients()[0]
-        row = np.array([values, engine.total(G @ udot), engine.rates()])
-        self._scales = np.maximum(self._scales, engine.scales(G, values))
+        *row, scales = driver.survey(lambda: self._rhs(now, False))
+        self._scales = np.maximum(self._scales, scales)
         self._times.append(now)
-        self._rows.append(row)
-        # A sliver of a step, as at the end of many loops, would ruin the spline.
+        self._rows.append(np.array(row))
         steps = np.diff(self._times[-3:])
-        if len(steps) == 2 and steps.min() < 1e-3 * steps.max():
+        if len(steps) == 2 and steps.min() < SLIVER * steps.max():
             del self._times[-2], self._rows[-2]
-        self._last_work = engine.gram, engine.projection
+        self._last_work = driver.work()
 
     def _checked(self, t: float | fem.Constant) -> float:
         try:

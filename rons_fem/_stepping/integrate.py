@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,11 +12,12 @@ from tqdm import tqdm
 
 from rons_fem._callbacks import check_callback
 from rons_fem._collective import require_same, together
+from rons_fem._driver import Driver
 from rons_fem._errors import RONSError
 from rons_fem._rons import RONS
-from rons_fem._stepping.clock import number, set_time
+from rons_fem._stepping.clock import number, restoring, set_time
 from rons_fem._stepping.history import History
-from rons_fem._stepping.rhs import Rhs, RightHandSide
+from rons_fem._stepping.rhs import Rhs, right_hand_side
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +93,8 @@ def integrate(
     """
     if not isinstance(method, RungeKutta):
         raise RONSError(f"method is {method!r}. Pass RK4, SSPRK3 or another RungeKutta.")
-    stepper = _Stepper(rons, RightHandSide(rons, rhs), method, t, correct, project)
-    engine = rons._engine
-    comm = engine.state.comm
+    driver = Driver(rons)
+    step, comm = _stepper(driver, rhs, method, t, correct, project), driver.comm
     with together(comm):
         if callback is not None:
             check_callback(callback, "callback", "t")
@@ -134,7 +135,7 @@ def integrate(
             while now < stop:
                 h = _step_size(rule, now, comm)
                 later = stop if now + h * (1 + 1e-6) >= stop else now + h
-                stepper.step(now, stop - now if later == stop else h, later)
+                step(now, stop - now if later == stop else h, later)
                 now, steps = later, steps + 1
                 bar.n = now
                 bar.update(0)
@@ -175,49 +176,25 @@ def _step_size(rule: Callable[[float], float], now: float, comm: MPI.Comm) -> fl
     return h
 
 
-class _Stepper:
-    """Takes one step, whole or not at all."""
+def _stepper(
+    driver: Driver, rhs: Rhs, method: RungeKutta, clock: Any, correct: bool, project: bool
+) -> Callable[[float, float, float], None]:
+    """A function that takes one step, whole or not at all."""
+    rate, A, b = right_hand_side(driver, rhs), np.array(method.A, float), np.array(method.b, float)
+    k = np.zeros((len(b), driver.state().size))
 
-    def __init__(
-        self,
-        rons: RONS,
-        rhs: RightHandSide,
-        method: RungeKutta,
-        clock: float | fem.Constant,
-        correct: bool,
-        project: bool,
-    ) -> None:
-        self._rons, self._rhs, self._correct, self._project = rons, rhs, correct, project
-        self._A, self._b = np.array(method.A, dtype=float), np.array(method.b, dtype=float)
-        self._c = self._A.sum(axis=1).tolist()
-        self._clock = clock
-        self._k = np.zeros((len(self._b), rons._engine.x.size))
+    def step(t: float, dt: float, later: float) -> None:
+        gain = np.zeros(len(driver.roster.names))
+        with driver.attempt() as start, restoring(clock, t):
+            for i, c in enumerate(A.sum(axis=1).tolist()):
+                set_time(clock, t + c * dt)
+                driver.put(start + (dt * A[i, :i]) @ k[:i] if i else start)
+                k[i] = rate(t + c * dt, correct)
+                if driver.has_rates:
+                    gain += dt * b[i] * driver.rates(correct)
+            set_time(clock, later)
+            if driver.has_rates:
+                driver.advance(gain)
+            (driver.project if project else driver.put)(start + (dt * b) @ k)
 
-    def step(self, t: float, dt: float, later: float) -> None:
-        rons, engine, k = self._rons, self._rons._engine, self._k
-        engine.state.load()
-        x, start, targets = engine.x, engine.x.copy(), dict(rons.targets)
-        balance, gain = engine.functionals.has_rates, np.zeros(len(engine.names))
-        try:
-            for i, (c, b) in enumerate(zip(self._c, self._b, strict=True)):
-                if i:
-                    np.add(start, (dt * self._A[i, :i]) @ k[:i], out=x)
-                set_time(self._clock, t + c * dt)
-                engine.moved()
-                k[i] = self._rhs(t + c * dt, self._correct)
-                if balance:
-                    gain += dt * b * (engine.S if self._correct else engine.rates())
-            np.add(start, (dt * self._b) @ k, out=x)
-            set_time(self._clock, later)
-            engine.state.store()
-            if balance:
-                rons.targets.update(engine.named(rons._targets() + gain))
-            if self._project:
-                rons.project()
-            else:
-                engine.moved()
-        except BaseException:
-            rons.targets.update(targets)
-            set_time(self._clock, t)
-            engine.restore(start)
-            raise
+    return step

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from rons_fem._collective import together, total
+from rons_fem._dolfinx import touch
 from rons_fem._invariants.assembly import Assembler, functions_in, update_ghosts
 from rons_fem._invariants.checks import Invariant, compiling, require_real, unreal
 from rons_fem._invariants.functionals import Functionals
-from rons_fem._state.layout import touch
 from rons_fem.rom._basis import Basis
 from rons_fem.rom._evaluation import Rates, kept_by_basis
 from rons_fem.rom._terms import Blocks, null_weights, require_shared

@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from rons_fem._algebra.dense import as_numbers
-from rons_fem._algebra.gram import DEPENDENT
+from rons_fem._algebra.tolerances import DEPENDENT
 from rons_fem._collective import require_same, together, total
 from rons_fem._errors import RONSError
 from rons_fem._state.layout import State

@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx import fem
 
 from rons_fem._collective import together
+from rons_fem._dolfinx import has_original_cells
 from rons_fem._errors import RONSError
 from rons_fem._storage import load_arrays, writing_arrays
 from rons_fem.rom._space import Space
@@ -32,7 +33,7 @@ class _Cells:
         cells = topology.index_map(topology.dim)
         self.owned, self.count = cells.size_local, cells.size_global
         self.width = V.dofmap.dof_layout.num_dofs * V.dofmap.bs
-        if len(topology._cpp_object.original_cell_indices):
+        if has_original_cells(topology):
             self.index = np.array(topology.original_cell_index)
         else:  # a submesh has none, and so loads on the same partition only
             self.index = np.concatenate([np.arange(*cells.local_range), cells.ghosts])

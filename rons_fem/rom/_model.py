@@ -12,9 +12,10 @@ import ufl
 from numpy.typing import ArrayLike
 
 from rons_fem._algebra.projection import project
+from rons_fem._algebra.roster import Roster
 from rons_fem._callbacks import check_callback
 from rons_fem._collective import require_same, together
-from rons_fem._diagnostics.watch import Diagnosis
+from rons_fem._diagnostics.suspicions import IDLE, Suspicions
 from rons_fem._errors import RONSError
 from rons_fem._invariants.assembly import Assembler
 from rons_fem._invariants.checks import Invariant, checked, compiling, linear_forms, outline
@@ -118,9 +119,10 @@ class ReducedModel:
             self._way = Assembled(basis, assembler, blocks, its, update)
         #: The ranks that take part in each call.
         self._callers = self._comm if self.method == "assembly" else MPI.COMM_SELF
-        self._book, self._diagnosis = Targets(self._callers), Diagnosis(list(its))
+        roster = Roster(list(its), [it.sense == "<=" for it in its.values()])
+        self._targets, self._suspicions = Targets(self._callers, roster), Suspicions(roster.names)
         self._balanced = np.array([it.rate is not None for it in its.values()], bool)
-        self._mass = Mass(shop, mass, its, self._way)
+        self._mass = Mass(shop, mass, roster, self._way)
         a = basis.coordinates(u)
         self.reset(a)
         self._problem().require_freedom(a)
@@ -174,12 +176,12 @@ class ReducedModel:
 
     def values(self, a: ArrayLike, *, axis: int | None = None) -> dict[str, Any]:
         """The invariants by name: numbers for one state, and arrays for a batch as in `rate(a)`."""
-        pieces, problem = self._pieces(a, axis), self._problem()
+        pieces, roster = self._pieces(a, axis), self._problem().roster
         values = np.concatenate([self._way.values(A) for A in pieces])
-        problem.require_finite(abs(values).max(axis=0).tolist(), "value")
+        roster.require_finite(abs(values).max(axis=0).tolist(), "value")
         if np.ndim(a) == 1:
-            return problem.named(values[0])
-        return dict(zip(problem.names, values.T, strict=True))
+            return roster.named(values[0])
+        return dict(zip(roster.names, values.T, strict=True))
 
     def project(self, a: ArrayLike) -> np.ndarray:
         """Return the state `a`, moved onto the targets by the least change in the norm of `M`.
@@ -187,14 +189,14 @@ class ReducedModel:
         The target of an inequality then falls to its value, as in `RONS.project`.
         """
         problem = self._problem().at(self._read(a))
-        targets = self._book.read(self, problem)
-        done = project(problem, targets)
+        targets = self._targets.read(self)
+        done = project(problem, problem.direction, targets, problem.x.copy())
         if done.iterations and self._balanced.any():
-            idle = self._balanced & self._book.unwritten(self, problem)
+            idle = self._balanced & self._targets.unwritten(self)
             if idle.any():
                 idle &= self._way.rates(problem.a[None]).S[0] != 0
-            self._diagnosis.idle(np.flatnonzero(idle).tolist())
-        self._book.leave(self, problem, targets, done.after)
+            self._suspicions.note(IDLE, np.flatnonzero(idle))
+        self._targets.leave(self, targets, done.after)
         return problem.a.copy()
 
     def reset(self, a: ArrayLike | None = None) -> None:

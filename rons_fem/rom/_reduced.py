@@ -6,10 +6,11 @@ import numpy as np
 import ufl
 
 from rons_fem._algebra.dense import ArrayProblem
-from rons_fem._algebra.gram import Gram, finite
+from rons_fem._algebra.direction import finite
+from rons_fem._algebra.gram import Gram
+from rons_fem._algebra.roster import Roster
 from rons_fem._collective import together
 from rons_fem._errors import RONSError, warn
-from rons_fem._invariants.checks import Invariant
 from rons_fem.rom._assembled import Assembled
 from rons_fem.rom._space import bilinear_blocks
 from rons_fem.rom._tensors import NoTensors, Polynomials, Tensors
@@ -19,14 +20,11 @@ from rons_fem.rom._terms import Workshop
 class ReducedProblem(ArrayProblem):
     """The correction and the projection of coordinates, for one reduced mass matrix `M`."""
 
-    def __init__(
-        self, M: np.ndarray, invariants: dict[str, Invariant], way: Tensors | Assembled
-    ) -> None:
+    def __init__(self, M: np.ndarray, roster: Roster, way: Tensors | Assembled) -> None:
         self._way = way
         #: The gradients at the state, if they came with its right-hand side.
         self._known: np.ndarray | None = None
-        inequality = [it.sense == "<=" for it in invariants.values()]
-        super().__init__(M[0], list(invariants), self._values_at, self._gradients_at, M, inequality)
+        super().__init__(M[0], roster, self._values_at, self._gradients_at, M)
         self._inverse = np.linalg.inv(M).T
 
     def _values_at(self, a: np.ndarray) -> np.ndarray:
@@ -36,29 +34,30 @@ class ReducedProblem(ArrayProblem):
         known, self._known = self._known, None
         return self._way.rates(a[None]).G[0] if known is None else known
 
-    def scales(self, G: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def least_scales(self) -> np.ndarray:
         # What the basis keeps cannot be steered, and may drift as it did in the snapshots.
-        return np.maximum(super().scales(G, targets), 100 * self._way.bulk)
+        return 100 * self._way.bulk
 
     def rates(self, A: np.ndarray) -> np.ndarray:
         """The corrected rates of the states in the rows of `A`."""
         f, G, S = self._way.rates(A)
         rates = f @ self._inverse
         finite(np.array([rates.view(float).sum()]))
-        for k in range(len(A) if self.names else 0):
+        for k in range(len(A) if self.roster.names else 0):
             self.a[:], self._known = A[k], G[k]
             if S[k].any():
-                self.require_finite(S[k].tolist(), "rate")
-            gram = self.correct(rates[k], S[k])[1]
+                self.roster.require_finite(S[k].tolist(), "rate")
+            gram = self.correct(rates[k], S[k]).C
             self._require_freedom(gram)
-            if len(gram.active) < len(self.names) and S[k].any():
+            if len(gram.active) < len(self.roster.names) and S[k].any():
                 self._warn_of_misses(G[k], S[k], rates[k])
         return rates
 
     def require_freedom(self, a: np.ndarray) -> None:
         """Refuse invariants that leave the state `a` no direction to move in."""
-        if self.names:
-            self._require_freedom(self.at(a).linearise(*self.gradients()).gram)
+        if self.roster.names:
+            G, _, _, usable = self.at(a).gradients()
+            self._require_freedom(self.direction.aim(G, usable))
 
     def _require_freedom(self, gram: Gram) -> None:
         if len(gram.equalities) >= self.x.size:
@@ -68,11 +67,11 @@ class ReducedProblem(ArrayProblem):
             )
 
     def _warn_of_misses(self, G: np.ndarray, S: np.ndarray, rate: np.ndarray) -> None:
-        missed = self.excess((G.conj() @ rate).real - S)
+        missed = self.roster.excess((G.conj() @ rate).real - S)
         allowed = 1e-3 * (abs(G) @ abs(rate) + abs(S)) + 1e-8 * self._way.bulk
         for k in np.flatnonzero(missed > allowed):
             warn(
-                f"cannot give invariant {self.names[k]!r} its rate in this basis: no mode "
+                f"cannot give invariant {self.roster.names[k]!r} its rate in this basis: no mode "
                 "changes it independently of the others. Add snapshots in which it changes."
             )
 
@@ -80,10 +79,8 @@ class ReducedProblem(ArrayProblem):
 class Mass:
     """The reduced mass matrix, which is always precomputed, and the problem that it makes."""
 
-    def __init__(
-        self, shop: Workshop, mass: Any, invariants: dict[str, Invariant], way: Tensors | Assembled
-    ) -> None:
-        self._invariants, self._way, state = invariants, way, shop.state
+    def __init__(self, shop: Workshop, mass: Any, roster: Roster, way: Tensors | Assembled) -> None:
+        self._roster, self._way, state = roster, way, shop.state
         self._zero = np.zeros((len(shop.z),) * 2, state.dtype)
         with together(state.comm):
             blocks = bilinear_blocks(mass, "The mass", state, bool(shop.assembler.entity_maps))
@@ -118,7 +115,7 @@ class Mass:
                 "The mass is not Hermitian and positive definite on the modes. Give the form that "
                 "multiplies the time derivative, such as inner(w, v) * dx."
             )
-        self._problem = ReducedProblem(hermitian, self._invariants, self._way)
+        self._problem = ReducedProblem(hermitian, self._roster, self._way)
 
     def problem(self) -> ReducedProblem:
         """The problem for the present Constants."""

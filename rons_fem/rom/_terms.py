@@ -21,7 +21,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from rons_fem._algebra.problem import EPS
+from rons_fem._algebra.tolerances import EPS
 from rons_fem._collective import require_same, total
 from rons_fem._invariants.assembly import Assembler
 from rons_fem._state.layout import State

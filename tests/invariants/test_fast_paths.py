@@ -2,7 +2,6 @@
 
 import subprocess
 from collections import Counter
-from functools import partial
 
 from mpi4py import MPI
 
@@ -17,7 +16,6 @@ from reference import COMM, GeneralRONS, assert_close, gather
 from ufl import ds, dx, grad, inner
 
 from rons_fem import RONS, _jit
-from rons_fem._collective import total
 from rons_fem._invariants import cached
 
 pytestmark = [pytest.mark.ranks(2), pytest.mark.filterwarnings("ignore:RONS")]
@@ -72,7 +70,7 @@ def test_all_paths_follow_constants_coefficients_the_matrix_and_the_mesh(precond
         lambda: ref.distort(msh),
     ]
     with RONS(u, forms, ksp) as fast, GeneralRONS(u, forms, ksp) as general:
-        functionals = fast._engine.functionals
+        functionals = fast._system.functionals
         assert (list(functionals.assembled), list(functionals._cached)) == ([1, 2], [1, 2])
         for change in changes:
             change()
@@ -95,7 +93,7 @@ def test_the_pointwise_kernel_on_a_system_with_fields_of_other_spaces():
         ((u[1] + abs(depth) + 1) ** 1.5 + ufl.sqrt(depth + u[0] ** 2) + ufl.tanh(u[0])) * dx,
     ]
     with RONS(u, forms) as fast, GeneralRONS(u, forms) as general:
-        assert not fast._engine.functionals.assembled
+        assert not fast._system.functionals.assembled
         assert_alike(fast, general, u)
 
 
@@ -121,7 +119,7 @@ def test_a_compiler_that_fails_on_one_rank_leaves_the_general_path(monkeypatch):
         monkeypatch.setattr(_jit, "_library", lambda *_: None)
     forms = [u * dx, u**2 * dx]
     with RONS(u, forms) as rons:
-        assert len(rons._engine.functionals.assembled) == 2
+        assert len(rons._system.functionals.assembled) == 2
         ref.check_rates(rons, V, ref.dense(ref.mass(V)), ref.gradients(forms, u))
 
 
@@ -179,9 +177,7 @@ def reductions(element, m, rtol):
     ksp = ref.solver(ref.mass(V), ref.CG | {"ksp_rtol": rtol})
     with RONS(u, [w * u**2 * dx for w in weights], ksp) as rons:
         rons.solve(f, udot)
-        metric = rons._engine.metric
-        comm = rons._engine.state.comm = metric.operator.comm = Counting(V.mesh.comm)
-        metric.total = metric._cg.total = partial(total, comm)
+        comm = rons._system.state.comm = rons._system.mass.solver.comm = Counting(V.mesh.comm)
         comm.calls = Counter()
         if element == ("DG", 0):
             rons.correct(udot)
@@ -192,7 +188,7 @@ def reductions(element, m, rtol):
 
 @pytest.mark.parametrize("m", [1, 8])
 def test_the_number_of_reductions_does_not_grow_with_m(m):
-    assert reductions(("DG", 0), m, 1e-10) == (6, 0)
+    assert reductions(("DG", 0), m, 1e-10) == (4, 0)
     counts = [reductions(("P", 1), m, rtol) for rtol in (1e-4, 1e-10)]
     assert counts[1][1] > counts[0][1] + 5
     assert [count - 2 * iterations for count, iterations in counts] == [9, 9]

@@ -1,0 +1,102 @@
+"""The equation of RONS, and the interface of the ways to solve it.
+
+With the invariants' gradients as the columns of `G`, a corrected rate and a step of the
+projection are both
+
+    x - W lam,    C lam = b,    C = G^T W,    b = G^T x - S.
+
+Any `W` conserves. It is the direction of the move, and the paper's is `M^-1 G`.
+
+`G` and `W` are stored column by column: `G[k]` is a gradient, so `G @ x` in the code is `G^T x`.
+All arrays are real. A complex vector enters as its real and imaginary parts, interleaved.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rons_fem._algebra.gram import Gram
+from rons_fem._algebra.tolerances import REFINE
+from rons_fem._errors import RONSError
+
+#: Sums an array over the ranks that share the state.
+Total = Callable[[np.ndarray], np.ndarray]
+
+
+class Correction(NamedTuple):
+    """A finished correction. Its sizes are in the norm of `diag(M)^-1`, which needs no solve.
+
+    Attributes:
+        rate: The corrected rate.
+        lam: The multipliers.
+        C: The factors of their system.
+        growth: `G^T x` for the uncorrected rate, if that was ever formed.
+        products: Those of the forces `M W` with each other.
+        force: The squared size of the uncorrected right-hand side.
+    """
+
+    rate: np.ndarray
+    lam: np.ndarray
+    C: Gram
+    growth: np.ndarray | None
+    products: np.ndarray = np.empty((0, 0))
+    force: float = 0.0
+
+
+class Direction(ABC):
+    """A way to move a rate or a state. `usable` lists the gradients that do not vanish."""
+
+    #: What the report calls it.
+    name: str
+
+    @abstractmethod
+    def correct(
+        self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
+    ) -> Correction:
+        """Correct `M^-1 f`, for which `x` is a guess, or else `x`. It may overwrite `x`."""
+
+    @abstractmethod
+    def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
+        """Take the gradients for the steps that follow, and return the factors of `C`."""
+
+    @abstractmethod
+    def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:
+        """The `dx` with `G^T dx = -r`. Its direction matters to a relative `accuracy`."""
+
+
+class Explicit(Direction):
+    """A direction whose `aim` forms `W`. That may be inexact: `G^T x = S` holds all the same."""
+
+    G: np.ndarray
+    W: np.ndarray
+    C: Gram
+    total: Total
+
+    def constrain(self, x: np.ndarray, growth: np.ndarray, S: np.ndarray) -> np.ndarray:
+        """Move `x`, whose `growth` is `G^T x`, in place, so that `G^T x = S`. Return `lam`."""
+        G, W, C = self.G, self.W, self.C
+        b = finite(growth - S)
+        lam = C.solve(b)
+        x -= lam.dot(W)
+        if C.margin < REFINE or len(C.active) > len(C.equalities):
+            more = C.again(self.total(G @ x) - S)
+            x -= more @ W
+            lam += more
+        return lam
+
+    def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:
+        dx = np.zeros(self.G.shape[1])
+        self.constrain(dx, 0 * r, -r)
+        return dx
+
+
+def finite(sums: np.ndarray) -> np.ndarray:
+    """Refuse sums over a rate that has NaN or infinity in it on any rank."""
+    if not abs(sum(sums.tolist())) < np.inf:
+        raise RONSError(
+            "The rate or its right-hand side holds NaN or infinity. Check how it is computed, "
+            "and whether the time step is stable."
+        )
+    return sums

@@ -1,0 +1,46 @@
+"""Tell a vanishing gradient from a small one.
+
+That of `|grad u|^2` at a constant state comes out as rounding noise. Its size cannot tell it from
+a true gradient scaled by 1e-30, but a tiny change of the state changes all of it.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from rons_fem._algebra.tolerances import PERTURBATION
+
+#: A sketch has about this many entries.
+_SKETCH = 4096
+
+
+@contextmanager
+def perturbed(x: np.ndarray, factor: float | None = None) -> Iterator[None]:
+    """Scale `x` for a while: by a factor, or at random, but repeatably, by up to `PERTURBATION`."""
+    kept = x.copy()
+    try:
+        x *= factor or np.random.default_rng(0).uniform(1 - PERTURBATION, 1 + PERTURBATION, x.shape)
+        yield
+    finally:
+        x[:] = kept
+
+
+def sketch(G: np.ndarray, frozen: np.ndarray) -> np.ndarray:
+    """Shorter vectors with about the same norms and distances: sums of runs with random signs."""
+    n = G.shape[1]
+    signs: np.ndarray = np.random.default_rng(0).integers(0, 2, (n,), dtype=np.int8) * 2 - 1
+    signs[frozen] = 0
+    runs = np.arange(0, n, 1 + n // _SKETCH)
+    return np.array([np.add.reduceat(g * signs, runs) for g in G]).reshape(len(G), len(runs))
+
+
+def squares(G: np.ndarray, frozen: np.ndarray) -> np.ndarray:
+    """This rank's share of the squared norms, over the entries that may move."""
+    if not frozen.size:
+        return np.vecdot(G, G)
+    held = G[:, frozen]
+    G[:, frozen] = 0
+    result = np.vecdot(G, G)
+    G[:, frozen] = held
+    return result

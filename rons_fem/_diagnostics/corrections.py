@@ -1,0 +1,64 @@
+"""Watch finished corrections."""
+
+from operator import mul
+
+import numpy as np
+
+from rons_fem._algebra.direction import Correction
+from rons_fem._algebra.problem import Gradients, Problem
+from rons_fem._diagnostics import tolerances as tol
+from rons_fem._diagnostics.suspicions import NO_RATE, NOT_ENFORCED, WRONG_SIGN, Suspicions
+from rons_fem._directions.mass_matrix import MassMatrix
+from rons_fem._errors import warn
+
+
+class CorrectionWatch:
+    """Keeps the `last` correction but for its rate, and its `size` as a share of the rate."""
+
+    def __init__(self, mass: MassMatrix, suspicions: Suspicions) -> None:
+        self._mass, self._suspicions = mass, suspicions
+        self.last: Correction | None = None
+        self.size = self._largest_force = 0.0
+        self._signs_wanted = tol.REPEATS
+
+    def __call__(
+        self, problem: Problem, done: Correction, at: Gradients, S: np.ndarray, f: np.ndarray | None
+    ) -> None:
+        """Take the correction of `M^-1 f`, or of a given rate, to the rates `S`."""
+        if self._signs_wanted and S.any():
+            self._signs(done, at.G, S)
+        self._measure(done)
+        missed = self._missed(problem, done, at, S) if len(done.C.active) < len(S) else []
+        self._suspicions.note(NOT_ENFORCED, missed)
+        if self.last is None and f is not None and self.size > tol.NOTABLE:
+            gap, size = self._mass.lengths([f - self._mass.solver.apply(problem.x), f])
+            if gap < tol.NEXT_STATE * size:
+                warn(NO_RATE)
+        self.last = done._replace(rate=np.empty(0))
+
+    def _signs(self, done: Correction, G: np.ndarray, S: np.ndarray) -> None:
+        mass, growth = self._mass, done.growth
+        if growth is None:
+            growth = S + mass.total(G @ mass.inverse(done.lam @ G * (mass.sparsity.weights > 0)))
+        self._signs_wanted -= 1
+        self._suspicions.note(WRONG_SIGN, np.flatnonzero(abs(growth + S) < tol.MIRRORED * abs(S)))
+
+    def _measure(self, done: Correction) -> None:
+        force, self.size = done.force**0.5, 0.0
+        self._largest_force = max(self._largest_force, force)
+        if not force:
+            return
+        b, squares = done.products.dot(done.lam).tolist(), done.products.diagonal().tolist()
+        self.size = abs(sum(map(mul, b, done.lam.tolist()))) ** 0.5 / force
+        if force > tol.STEADY * self._largest_force:
+            leaks = [0.0] * len(b)
+            for k in done.C.active:
+                leaks[k] = abs(b[k]) / (squares[k] ** 0.5 * force)
+            self._suspicions.leaks("rate", leaks)
+
+    def _missed(self, problem: Problem, done: Correction, at: Gradients, S: np.ndarray) -> list:
+        x, G = done.rate, at.G
+        *growth, square = problem.total(np.array([*(G @ x), x @ x]))
+        reach = np.sqrt(problem.total(np.vecdot(G, G)) * square) + abs(S)
+        broken = problem.roster.excess(np.array(growth) - S) > tol.MISSED * reach
+        return np.flatnonzero(broken & ~at.noise).tolist()

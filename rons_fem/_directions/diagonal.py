@@ -1,0 +1,36 @@
+"""A diagonal `M`, as finite volumes and lumping give, needs no solve."""
+
+import numpy as np
+
+from rons_fem._algebra.direction import Correction, Explicit, finite
+from rons_fem._algebra.gram import Gram
+from rons_fem._algebra.roster import Roster
+from rons_fem._directions.mass_matrix import MassMatrix
+
+
+class Diagonal(Explicit):
+    """`W = G / diag(M)`."""
+
+    name = "diagonal"
+
+    def __init__(self, mass: MassMatrix, roster: Roster) -> None:
+        self._mass, self._roster, self.total = mass, roster, mass.total
+        self.W = np.empty((len(roster.names), mass.sparsity.weights.size))
+
+    def _products(self, G: np.ndarray) -> np.ndarray:
+        self.G = G
+        return np.vecdot(G[:, None], np.multiply(G, self._mass.sparsity.weights, out=self.W))
+
+    def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
+        self.C = Gram(self.total(self._products(G)), usable, self._roster.inequality)
+        return self.C
+
+    def correct(
+        self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
+    ) -> Correction:
+        x, m = x if f is None else self._mass.inverse(f), len(G)
+        square = x.dot(x * self._mass.sparsity.diagonal)
+        sums = self.total(np.concatenate([self._products(G).ravel(), G.dot(x), [square]]))
+        products, growth = finite(sums)[: m * m].reshape(m, m), sums[m * m : -1]
+        self.C = Gram(products, usable, self._roster.inequality)
+        return Correction(x, self.constrain(x, growth, S), self.C, growth, products, sums[-1])

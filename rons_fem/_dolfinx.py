@@ -1,0 +1,46 @@
+"""Every use of a private attribute of DOLFINx, so that a new version breaks one file at most."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la, mesh
+
+
+def contains(V: fem.FunctionSpace, subspace: Any) -> bool:
+    """Whether a Python or C++ space is `V` or a part of it. A `DirichletBC` may hold either."""
+    return V._cpp_object.contains(getattr(subspace, "_cpp_object", subspace))
+
+
+def is_view(f: fem.Function, u: fem.Function) -> bool:
+    """Whether `f` is `u` or a part of it. Unlike their arrays, this tells on an empty rank too."""
+    return f._cpp_object.x is u._cpp_object.x
+
+
+def touch(x: la.Vector) -> None:
+    """Tell PETSc, which caches norms, that a vector has changed."""
+    if x._petsc_x:  # x.petsc_vec would make one
+        x._petsc_x.stateIncrease()
+
+
+def has_original_cells(topology: mesh.Topology) -> bool:
+    """Whether the cells remember their place in the input. Those of a submesh do not."""
+    return len(topology._cpp_object.original_cell_indices) > 0
+
+
+def set_original_cells(topology: mesh.Topology, indices: np.ndarray) -> None:
+    topology._cpp_object.original_cell_index = indices
+
+
+def cell_types(topology: mesh.Topology) -> list[str]:
+    return [kind.name for kind in topology._cpp_object.cell_types]
+
+
+def is_on(tags: mesh.MeshTags, topology: mesh.Topology) -> bool:
+    return tags.topology is topology._cpp_object
+
+
+def mesh_like(model: mesh.Mesh, topology: mesh.Topology, geometry: mesh.Geometry) -> mesh.Mesh:
+    """A mesh of these parts, on the ranks of `model` and with its coordinate element."""
+    compiled = type(model._cpp_object)(model.comm, topology._cpp_object, geometry._cpp_object)
+    return mesh.Mesh(compiled, ufl.Mesh(model.ufl_domain().ufl_coordinate_element()))

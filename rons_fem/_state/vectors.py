@@ -1,0 +1,138 @@
+"""The user's vectors, of every kind that DOLFINx has, to and from the layout of the state."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from rons_fem._errors import RONSError
+from rons_fem._state.layout import State, listed, written
+
+
+def _like_u(state: State, vector: Any) -> bool:
+    """Whether this is the commonest vector, which needs no checks: a twin of the one `u`."""
+    return (
+        len(state.functions) == 1
+        and type(vector) is fem.Function
+        and vector.function_space is state.spaces[0]
+        and vector is not state.functions[0]
+        and vector.dtype == state.dtype
+    )
+
+
+def read(state: State, vector: Any, what: str) -> np.ndarray:
+    """A copy of the owned entries of a user's vector. It may raise on some ranks only."""
+    if _like_u(state, vector):
+        return vector.x.array[: state.size].copy()
+    arrays = []
+    for piece, size, V in _pieces(state, vector, what):
+        if isinstance(piece, fem.Function):
+            W = piece.function_space
+            if W is not V and (W.mesh is not V.mesh or W.ufl_element() != V.ufl_element()):
+                raise RONSError(f"{what} lies in another space than u. Make it in u's space.")
+        array = piece.array_r if isinstance(piece, PETSc.Vec) else _array(piece, what)
+        if array.size != size and (
+            V is None or isinstance(piece, PETSc.Vec) or array.size != _with_ghosts(V)
+        ):
+            raise RONSError(
+                f"{what} has {array.size} entries on this rank, where u has {size}. Make it "
+                "from u's space; if the solver has more fields, list them all in u."
+            )
+        arrays.append(array[:size])
+    flat = np.concatenate(arrays)
+    if flat.dtype.kind == "c" and not state.is_complex:
+        if flat.imag.any():
+            raise RONSError(f"{what} is complex, but u is real. Make u complex.")
+        flat = flat.real
+    return np.ascontiguousarray(flat, dtype=state.dtype)
+
+
+def require_writable(state: State, vector: Any, what: str) -> None:
+    """Refuse an array that cannot take a result. It may raise on some ranks only."""
+    if _like_u(state, vector):
+        return
+    for piece, _, _ in _pieces(state, vector, what):
+        array = piece.array_r if isinstance(piece, PETSc.Vec) else _array(piece, what)
+        if any(np.may_share_memory(array, owned) for owned in state.owned):
+            raise RONSError(
+                f"{what} is the state itself. Give the rate a Function of its own. If this "
+                "solve gives the next state, keep your ksp.solve and call only project()."
+            )
+        if isinstance(piece, np.ndarray):
+            fit = piece.flags.carray and np.can_cast(state.dtype, piece.dtype)
+        elif isinstance(piece, PETSc.Vec):
+            fit = np.can_cast(state.dtype, PETSc.ScalarType)
+        else:
+            fit = np.can_cast(state.dtype, array.dtype)
+        if not fit:
+            raise RONSError(f"{what} must be contiguous, writable and of type {state.dtype}.")
+
+
+def write(state: State, vector: Any, flat: np.ndarray) -> None:
+    """Fill a vector that `read` accepts, and update its ghosts unless it is a bare array."""
+    if _like_u(state, vector):
+        vector.x.array[: state.size] = flat
+        written(vector.x)
+        return
+    start = 0
+    for piece, size, _ in _pieces(state, vector, "The result"):
+        if isinstance(piece, PETSc.Vec):
+            piece.array_w[:] = flat[start : start + size]
+            if state.comm.size > 1:
+                with piece.localForm() as local:
+                    ghosted = bool(local.handle)
+                if ghosted:
+                    piece.ghostUpdate()
+        else:
+            _array(piece, "The result")[:size] = flat[start : start + size]
+            if not isinstance(piece, np.ndarray):
+                written(getattr(piece, "x", piece))
+        start += size
+    if isinstance(vector, PETSc.Vec):
+        vector.stateIncrease()  # a nest does not see that its parts have changed
+
+
+def _pieces(state: State, vector: Any, what: str) -> Iterable[tuple[Any, int, Any]]:
+    """The parts of a vector, each with its owned size and, if it is one Function's, space."""
+    nest = isinstance(vector, PETSc.Vec) and vector.getType() == "nest"
+    pieces = vector.getNestSubVecs() if nest else listed(vector)
+    if len(pieces) == len(state.functions):
+        return zip(pieces, state.sizes, state.spaces, strict=True)
+    if len(pieces) == 1 and isinstance(pieces[0], PETSc.Vec | np.ndarray):
+        return [(pieces[0], state.size, None)]
+    raise RONSError(
+        f"{what} has {len(pieces)} parts, and the state {len(state.functions)}. Give one "
+        "Function or vector for each Function of the state, or one block vector."
+    )
+
+
+def create(state: State, flat: np.ndarray, nest: bool) -> PETSc.Vec:
+    """A new vector, as `assemble_vector` makes for this state, that holds `flat`."""
+    if not np.can_cast(state.dtype, PETSc.ScalarType):
+        raise RONSError("u is complex, and this PETSc's vectors are real. Use a complex build.")
+    if len(state.spaces) == 1:
+        vector = petsc.create_vector(state.spaces[0])
+    else:
+        vector = petsc.create_vector(state.spaces, kind="nest" if nest else "mpi")
+    write(state, vector, flat)
+    return vector
+
+
+def _array(piece: Any, what: str) -> np.ndarray:
+    if isinstance(piece, fem.Function):
+        return piece.x.array
+    if isinstance(piece, la.Vector):
+        return piece.array
+    if isinstance(piece, np.ndarray):
+        return piece.reshape(-1)
+    raise RONSError(
+        f"{what} is a {type(piece).__name__}. Pass a PETSc vector, a Function or a NumPy array."
+    )
+
+
+def _with_ghosts(V: fem.FunctionSpace) -> int:
+    index_map = V.dofmap.index_map
+    return (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
