@@ -73,7 +73,9 @@ class History:
                 raise RONSError("Plots need Matplotlib: pip install matplotlib") from error
             ax = pyplot.subplots()[1]
         for name, drift in self.drift.items():
+            # Matplotlib reads $ as mathematics, and hides a label that begins with an underscore.
             label = str(name).replace("$", r"\$")
+            label = "\N{ZERO WIDTH SPACE}" * label.startswith("_") + label
             ax.semilogy(self.t, np.maximum(drift, 1e-17), **{"label": label, **style})
         ax.set(xlabel="t", ylabel="relative drift")
         if self.drift:

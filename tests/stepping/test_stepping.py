@@ -211,3 +211,15 @@ def test_an_uncorrected_run_records_no_multipliers_of_an_earlier_one():
         assert integrate(rons, p.L, 0.1, 0.1, progress=False).multipliers["I1"].any()
         history = integrate(rons, p.L, 0.1, 0.1, correct=False, progress=False)
     assert not history.multipliers["I1"].any()
+
+
+def test_the_legend_shows_any_name_as_text():
+    from matplotlib.figure import Figure
+
+    p, names = Rotation(), ["_energy", r"$\x$"]
+    with RONS(p.u, dict.fromkeys(names, p.invariants["energy"])) as rons:
+        history = integrate(rons, p.L, 0.05, 0.05, project=False)
+    ax = history.plot(Figure().subplots())
+    ax.figure.draw_without_rendering()  # \x is no mathematics
+    shown = [text.get_text().lstrip("\N{ZERO WIDTH SPACE}") for text in ax.legend().get_texts()]
+    assert shown == ["_energy", r"\$\x\$"]
