@@ -1,20 +1,17 @@
 """Agreement between ranks: sums, and errors that reach every rank."""
 
-import sys
-import time
-import traceback
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from types import TracebackType
 
 from mpi4py import MPI
 
 import numpy as np
 
+from rons_fem._abort import abort_on_uncaught, wait_after
 from rons_fem._errors import RONSError
 
-#: Seconds for which a rank that has failed waits for the others before it ends the job.
-PATIENCE = 20.0
+__all__ = ["abort_on_uncaught", "require_same", "together", "total"]
+
 _ALONE = nullcontext()
 
 
@@ -29,8 +26,7 @@ def together(comm: MPI.Comm) -> AbstractContextManager[None]:
     """Run a block that may fail on some ranks only, and raise on all of them if it does.
 
     A rank that failed raises its own exception, the others a `RONSError` that quotes it.
-    If the others never leave the block, because they wait in it for the rank that failed,
-    that rank prints its exception and aborts the job.
+    After `sys.exit` on any rank all raise `SystemExit`, so that none goes on alone.
     """
     return _ALONE if comm.size == 1 else _together(comm)
 
@@ -40,21 +36,23 @@ def _together(comm: MPI.Comm) -> Iterator[None]:
     first = np.array([comm.size])
     try:
         yield
-    except Exception as error:
-        first[0] = comm.rank
-        request = comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-        deadline = time.monotonic() + PATIENCE
-        while not request.Test():
-            if time.monotonic() > deadline:
-                traceback.print_exception(error)
-                _abort()
-            time.sleep(1e-3)
+    except (Exception, SystemExit) as error:
+        exits = isinstance(error, SystemExit)
+        first[0] = comm.rank - comm.size * exits  # negative, so that an exit goes before an error
+        wait_after(error, comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN))
         kind = "" if isinstance(error, RONSError) else f"{type(error).__name__}: "
-        comm.bcast(f"{kind}{error}", root=int(first[0]))
+        quoted = _quote(comm, int(first[0]), f"{kind}{error}")
+        if first[0] < 0 and not exits:
+            raise quoted from error
         raise
     comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN).Wait()
     if first[0] < comm.size:
-        raise RONSError(f"On rank {first[0]}: {comm.bcast(None, root=int(first[0]))}")
+        raise _quote(comm, int(first[0]))
+
+
+def _quote(comm: MPI.Comm, first: int, message: str = "") -> BaseException:
+    rank = first % comm.size
+    return (SystemExit if first < 0 else RONSError)(f"On rank {rank}: {comm.bcast(message, rank)}")
 
 
 def require_same(comm: MPI.Comm, arguments: dict[str, object]) -> None:
@@ -69,26 +67,3 @@ def require_same(comm: MPI.Comm, arguments: dict[str, object]) -> None:
                     f"The ranks differ in {what}: {given} against {first[what]}. Pass the same "
                     "on all. A number from assemble_scalar needs comm.allreduce first."
                 )
-
-
-def abort_on_uncaught(comm: MPI.Comm) -> None:
-    """Make an exception that nobody catches end the whole job, as `python -m mpi4py` does.
-
-    Without this the rank that failed waits in `MPI_Finalize`, and the others wait for it.
-    """
-    previous = sys.excepthook
-    if comm.size == 1 or getattr(previous, "__module__", None) == __name__:
-        return
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        previous(kind, error, trace)
-        _abort()
-
-    sys.excepthook = hook
-
-
-def _abort() -> None:
-    sys.stdout.flush()
-    sys.stderr.flush()
-    time.sleep(0.5)  # mpirun drops output that it has not yet forwarded
-    MPI.COMM_WORLD.Abort(1)

@@ -83,9 +83,9 @@ def pytest_runtest_logreport(report):
     if report.failed and COMM.size > 1:
         print(f"\nFAILED on rank {COMM.rank}: {report.nodeid}", file=sys.__stderr__)
         print(report.longreprtext, file=sys.__stderr__, flush=True)
-        from rons_fem._collective import _abort
+        from rons_fem._abort import abort
 
-        _abort()
+        abort()
 
 
 @pytest.fixture(autouse=COMM.size > 1)

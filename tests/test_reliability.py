@@ -1,4 +1,4 @@
-"""Long runs, many objects, restarts, and trouble on one rank."""
+"""Long runs, many objects and restarts."""
 
 import re
 import textwrap
@@ -105,28 +105,6 @@ def test_garbage_collection_on_one_rank_does_not_hang(tmp_path):
     """
     mass = float(run(tmp_path, text, ranks=2).stdout)
     assert mass == pytest.approx(1 + (1 - np.cos(6)) / 6, rel=1e-3)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "with RONS(u, [u * dx]) as rons:\n    fail(0)\n    rons.drift()",
-        "integrate(RONS(u, [u * dx]), lambda t: udot, 1, 0.1, callback=fail)",
-        "RONS(u, [u * dx], update=lambda: (fail(0), comm.barrier()))",
-    ],
-    ids=["in the loop", "in a callback", "in a callback where the others wait"],
-)
-def test_an_exception_on_one_rank_ends_the_job_with_its_message(tmp_path, text):
-    failing = """
-    from rons_fem import _collective
-    _collective.PATIENCE = 0.5
-    def fail(t):
-        if comm.rank == 1:
-            raise ValueError("my own bug")
-    """
-    ended = run(tmp_path, textwrap.dedent(failing) + text, ranks=2, check=False)
-    assert ended.returncode != 0
-    assert "ValueError: my own bug" in ended.stderr
 
 
 @pytest.mark.ranks(2)

@@ -60,6 +60,7 @@ def run_ensemble(
     """
     if not isinstance(comm, MPI.Intracomm) or not comm:
         raise RONSError(f"comm must be a communicator of mpi4py, not {comm!r:.60}.")
+    abort_on_uncaught(comm)
     with together(comm):
         _check(member, members, settings, seed)
         folder = as_path(folder)
@@ -82,11 +83,7 @@ def run_ensemble(
     share = islice(pending, comm.rank, None, comm.size)
     quiet = not progress or comm.rank > 0
     with tqdm(total=members, initial=len(finished), unit="member", disable=quiet) as bar:
-        try:
-            error = _work(member, share, seed, store, _News(comm, bar))
-        except BaseException:  # an interrupt asks for the end now, not after the running members
-            abort_on_uncaught(comm)
-            raise
+        error = _work(member, share, seed, store, _News(comm, bar))
     with together(comm):
         if error is not None:
             raise error

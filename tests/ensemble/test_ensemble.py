@@ -14,7 +14,7 @@ import launch
 import numpy as np
 import pytest
 
-from rons_fem import RONSError, _collective
+from rons_fem import RONSError
 from rons_fem.ensemble import run_ensemble
 
 COMM = MPI.COMM_WORLD
@@ -145,8 +145,7 @@ def test_a_bad_file_is_named_and_deleting_it_mends(tmp_path, fault):
 
 
 @pytest.mark.ranks(2, 3)
-def test_after_a_failure_long_members_finish_and_no_more_start(shared_path, monkeypatch):
-    monkeypatch.setattr(_collective, "PATIENCE", 0.2)
+def test_after_a_failure_long_members_finish_and_no_more_start(shared_path):
     last = COMM.size - 1
 
     def member(number, rng):
