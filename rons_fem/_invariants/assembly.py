@@ -1,6 +1,5 @@
 """Compile forms, and assemble them into numbers and flat vectors: the general path."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ import ufl
 import xxhash
 from dolfinx import fem, la
 
-from rons_fem._invariants.rewrite import check_arity, multiply_out
+from rons_fem._invariants import rewrite
+from rons_fem._jit import compile_form
 from rons_fem._state.layout import State
 
 
@@ -34,24 +34,17 @@ class Assembler:
 
     def form(self, form: Any, dtype: Any) -> Any:
         """`fem.form` with the user's options."""
-        return fem.form(
-            form,
-            dtype=dtype,
-            form_compiler_options=dict(self._form_compiler_options),  # DOLFINx writes into it
-            jit_options=self.jit_options,
-            entity_maps=self.entity_maps,
-        )
+        options = self._form_compiler_options, self.jit_options, self.entity_maps
+        return compile_form(self.state.comm, form, dtype, *options)
 
     def compile(self, form: ufl.Form | None) -> list[fem.Form]:
-        """Compile a lowered form, in pieces that each have one mesh and one set of tags."""
+        """Compile a lowered form, in pieces that are to be added up."""
         if form is None or form.empty():
             return []
         # Only the first rank runs the compiler, and DOLFINx does not pass this error on.
-        check_arity(form, self.state.is_complex)
-        pieces = defaultdict(list)
-        for integral in multiply_out(form).integrals():
-            pieces[integral.ufl_domain(), id(integral.subdomain_data())].append(integral)
-        return [self.form(ufl.Form(integrals), self.state.dtype) for integrals in pieces.values()]
+        rewrite.check_arity(form, self.state.is_complex)
+        form = rewrite.multiply_out(form)
+        return [self.form(piece, self.state.dtype) for piece in rewrite.pieces(form)]
 
     def scalar(self, pieces: list[fem.Form]) -> complex:
         """This rank's share of a functional."""

@@ -1,14 +1,17 @@
-"""UFL rewriting: quadrature degrees, powers, and gradients of real and complex functionals."""
+"""UFL rewriting: quadrature rules, powers, and gradients of real and complex functionals."""
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable, Iterator
 from functools import cache
+from typing import Any
 
+import basix
 import numpy as np
 import ufl
+from ffcx.ir.representationutils import create_quadrature_points_and_weights
 from ufl import classes as cl
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
@@ -17,6 +20,7 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
+from ufl.utils.sorting import canonicalize_metadata
 
 #: Operators that are linear, over the reals, in their first operand.
 LINEAR = (cl.Indexed, cl.IndexSum, cl.ComponentTensor, cl.Grad, cl.Restricted, cl.Variable)
@@ -26,29 +30,74 @@ _LINEAR_OVER_REALS = (*LINEAR, cl.Conj, cl.Real, cl.Imag)
 def lower(form: ufl.Form, is_complex: bool) -> ufl.Form:
     """The same form in index notation, with its quadrature fixed and `abs` made safe.
 
-    FFCx estimates the degree for the sum of all integrands that share a measure. A derivative
-    would get another estimate, and would then not be the gradient of the value as it is
-    computed. So the degree is written into each integral, which its derivatives inherit.
+    FFCx chooses one rule for the sum of all integrands that share a measure. A derivative would
+    get another, and would then not be the gradient of the value as it is computed. So the rule is
+    written into each integral, which its derivatives inherit.
     """
-
-    def key(integral: ufl.Integral) -> str:
-        return f"{integral.integral_type()} {integral.subdomain_id()} {integral.metadata()}"
-
     lowered = preprocess_form(form, is_complex)
-    degrees: dict[str, int] = defaultdict(int)
-    for integral in lowered.integrals():
-        estimate = estimate_total_polynomial_degree(integral.integrand())
-        volume = compute_integrand_scaling_factor(integral)[1]  # of det J, on non-affine cells
-        degrees[key(integral)] = max(degrees[key(integral)], int(np.max(np.add(estimate, volume))))
+    groups = defaultdict(list)
+    for measure, integral in _by_measure(lowered):
+        groups[measure].append(integral)
+    tests = [v.ufl_element() for v in lowered.arguments()]
+    rules = {measure: _quadrature(integrals, tests) for measure, integrals in groups.items()}
     if is_complex:  # once more, for UFL has applied its own rule to any grad(abs(u))
         lowered = preprocess_form(_rewrite(apply_algebra_lowering(form), _complex_abs), True)
-    pinned = []
-    for integral in lowered.integrals():
-        metadata = dict(integral.metadata())
-        if metadata.get("quadrature_degree", -1) < 0:
-            metadata["quadrature_degree"] = degrees[key(integral)]
-        pinned.append(integral.reconstruct(metadata=metadata))
-    return ufl.Form(pinned) if is_complex else _rewrite(ufl.Form(pinned), _real_abs)
+    pinned = ufl.Form([i.reconstruct(metadata=rules.get(key)) for key, i in _by_measure(lowered)])
+    return pinned if is_complex else _rewrite(pinned, _real_abs)
+
+
+def pieces(form: ufl.Form) -> list[ufl.Form]:
+    """The parts of a lowered form that each have one mesh, one set of tags and one rule a place.
+
+    DOLFINx takes no more than one mesh and set of tags. FFCx does take several rules in one place,
+    but gets the sum wrong if one has a single point, or is a custom or vertex rule on facets.
+    """
+    parts, rules = defaultdict(list), defaultdict[Hashable, dict](dict)
+    for integral in form.integrals():
+        domain = integral.ufl_domain(), id(integral.subdomain_data())
+        seen = rules[domain, integral.integral_type(), integral.subdomain_id()]
+        number = seen.setdefault(canonicalize_metadata(integral.metadata()), len(seen))
+        parts[domain, number].append(integral)
+    return [ufl.Form(integrals) for integrals in parts.values()]
+
+
+def _by_measure(form: ufl.Form) -> Iterator[tuple[Hashable, ufl.Integral]]:
+    """The integrals over single subdomains, each after what it shares with those it is added to."""
+    for integral in form.integrals():
+        ids, others = integral.subdomain_id(), integral.extra_domain_integral_type_map()
+        place = integral.ufl_domain(), integral.integral_type(), *others.items()
+        for one in ids if isinstance(ids, tuple) else (ids,):
+            measure = place, one, canonicalize_metadata(integral.metadata())
+            yield measure, integral.reconstruct(subdomain_id=one)
+
+
+def _quadrature(integrals: list[ufl.Integral], tests: list[Any]) -> dict[str, Any]:
+    """Metadata for the rule that FFCx gives a sum of integrals, whatever is later done to them."""
+    first, elements = integrals[0], [e for i in integrals for e in extract_elements(i)]
+    metadata = dict(first.metadata())
+    if metadata.get("quadrature_degree", -1) < 0:
+        volume = compute_integrand_scaling_factor(first)[1]  # of det J, on non-affine cells
+        estimates = (estimate_total_polynomial_degree(i.integrand()) for i in integrals)
+        metadata["quadrature_degree"] = max(int(np.max(np.add(e, volume))) for e in estimates)
+    scheme = metadata.get("quadrature_rule", "default")
+    # A quadrature element imposes its points, but may drop out of a derivative.
+    rules = [e.custom_quadrature() for e in elements if e.has_custom_quadrature]
+    if not rules and scheme == "custom":
+        rules = [(metadata["quadrature_points"], metadata["quadrature_weights"])]
+    # A macro element splits the rule only where it is a test or trial function.
+    macro = not rules and any(e.polyset_type != basix.PolysetType.standard for e in elements)
+    if macro and scheme != "vertex":
+        cell, order = first.ufl_domain().ufl_cell(), metadata["quadrature_degree"]
+        points, weights, _ = create_quadrature_points_and_weights(
+            first.integral_type(), cell, order, scheme, tests
+        )
+        rules = [(points[entity], weights[entity]) for entity in points if entity != "vertex"]
+    if not rules:
+        return metadata
+    # UFL tells arrays apart by their printed digits, and lists by all.
+    points, weights = (np.asarray(array, float).tolist() for array in rules[0])
+    custom = {"quadrature_points": points, "quadrature_weights": weights}
+    return metadata | custom | {"quadrature_rule": "custom"}
 
 
 def gradient(form: ufl.Form, u: ufl.Coefficient, is_complex: bool) -> ufl.Form:
