@@ -16,6 +16,7 @@ import ufl
 from common import COMM, parser, save_numbers, say
 from dolfinx import fem
 from fields import draw, sample
+from mass import mass_solver
 from meshes import disk
 from ufl import dot, jump
 
@@ -63,7 +64,8 @@ def release(level: float, tilt: float) -> None:
     rons.reset()  # RONS: take the targets from the initial data
 
 
-rons = RONS(u, {"volume": eta * dx, "energy": (h * dot(v, v) + g * eta**2) / 2 * dx})  # RONS
+invariants = {"volume": eta * dx, "energy": (h * dot(v, v) + g * eta**2) / 2 * dx}
+rons = RONS(u, invariants, mass_solver(V))  # RONS
 
 release(level=0.1, tilt=0.0)
 before = u.x.array.copy()

@@ -39,7 +39,7 @@ def uneven(x: np.ndarray) -> np.ndarray:
 for bottom, depth in {"flat": flat, "uneven": uneven}.items():
     lake = Sea(COMM, depth=depth)
     motion = numbers["lake at rest"][bottom] = {}
-    with RONS(lake.u, lake.invariants) as rons:
+    with RONS(lake.u, lake.invariants, lake.ksp) as rons:
         for method, switches in METHODS.items():
             lake.release(np.zeros_like)
             integrate(rons, lake.rate, shorter, lake.cfl, method=SSPRK3, progress=False, **switches)
@@ -47,7 +47,7 @@ for bottom, depth in {"flat": flat, "uneven": uneven}.items():
     say(f"Lake at rest, {bottom} bottom: |eta| and |v| are at most {max(motion.values()):g}")
 
 sea = Sea(COMM)
-rons = RONS(sea.u, sea.invariants)  # RONS: name the invariants
+rons = RONS(sea.u, sea.invariants, sea.ksp)  # RONS: name the invariants
 
 
 def compare(case: str, eta0: Profile, times: list[float]) -> tuple[dict, dict]:

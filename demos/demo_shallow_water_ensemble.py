@@ -45,7 +45,7 @@ settings |= {"first": first, "last": last, "samples": len(times), "revision": 1}
 # The data have the period 1, and 512 cells span five periods. So the paper's [0, 10] holds two
 # copies of what happens on [0, 5].
 sea = Sea(MPI.COMM_SELF, length=5.0)  # each rank has one, for all its members
-rons = RONS(sea.u, sea.invariants)  # RONS: name the invariants
+rons = RONS(sea.u, sea.invariants, sea.ksp)  # RONS: name the invariants
 
 
 @compiled

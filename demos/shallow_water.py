@@ -16,6 +16,7 @@ import numba
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from mass import mass_solver
 
 from rons_fem import make_periodic
 
@@ -76,6 +77,7 @@ class Sea:
     Attributes:
         u: The cell values of (eta, v).
         udot: Where `rate` puts their rate.
+        ksp: The solver of the L2 mass matrix, in whose norm the paper corrects.
         invariants: The paper's I1, I2 and I3, as UFL forms.
         x: The centres of this rank's cells, in the order of their dofs.
         eta: A view of their elevations.
@@ -87,6 +89,7 @@ class Sea:
         line = make_periodic(line, [(length,)])
         V = fem.functionspace(line, ("DG", 0, (2,)))
         self.u, self.udot, self._slope = fem.Function(V), fem.Function(V), fem.Function(V)
+        self.ksp = mass_solver(V)
         owned = V.dofmap.index_map.size_local
         centres = V.tabulate_dof_coordinates()[:, 0]
         self._U, self._S, self._dU = (

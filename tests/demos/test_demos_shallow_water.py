@@ -103,7 +103,7 @@ def test_the_papers_cases_at_t_10(case, method, energy, height):
 
     sea = Sea(COMM)
     sea.release(gaussian if case == "Gaussian" else oscillatory(sea, ALPHA, PHI))
-    with RONS(sea.u, sea.invariants) as rons:
+    with RONS(sea.u, sea.invariants, sea.ksp) as rons:
         options = {"outputs": [], "progress": False, **METHODS[method]}
         E = integrate(rons, sea.rate, 10, sea.cfl, method=SSPRK3, **options).values["energy"]
     assert E[-1] / E[0] == pytest.approx(energy, rel=1e-5)
