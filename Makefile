@@ -1,6 +1,6 @@
 # Every target sets up what it needs, without root: see tools/env.sh.
 #
-#   make demo [RANKS=2] [ARGS="--quick"]   2D Euler in a disk, with and without RONS
+#   make demo [RANKS=2] [ARGS="--quick"]   a drop in a vortex, then 2D Euler in a disk
 #   make test [TIMEOUT=900]                on 1, 2 and 3 ranks, in the real and the complex build
 #   make test-long                         100,000 steps and 3,000 objects
 #   make lint
@@ -15,13 +15,16 @@ TIMEOUT ?= 900
 REAL := sh tools/env.sh real
 COMPLEX := sh tools/env.sh complex
 LIMITED := LIMIT=$(TIMEOUT)
+DEMO := $(REAL) $(if $(filter-out 1,$(RANKS)),mpirun -n $(RANKS) )python
 PYTEST := python -m pytest -q
 MAKEFLAGS += --no-print-directory
 
 .PHONY: demo test test-long lint bench env env-complex clean
 
+# Only the second takes a mesh of the user's, and with --mesh it runs alone.
 demo: env
-	$(REAL) $(if $(filter-out 1,$(RANKS)),mpirun -n $(RANKS) )python demos/demo_euler_disk.py $(ARGS)
+	$(if $(filter --m%,$(ARGS)),,$(DEMO) demos/demo_drop.py $(ARGS))
+	$(DEMO) demos/demo_euler_disk.py $(ARGS)
 
 # One rank comes first: it fills the form cache on two cores, where mpirun would use one.
 test: env env-complex

@@ -4,23 +4,57 @@ import argparse
 import json
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from mpi4py import MPI
 
 COMM = MPI.COMM_WORLD
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+class Flags(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """All ranks end, and the first says why."""
+        if COMM.rank == 0:
+            self.print_usage(sys.stderr)
+            print(f"{self.prog}: error: {message}", file=sys.stderr, flush=True)
+        COMM.Barrier()
+        self.exit(2)
+
+
+def parser(description: str | None) -> Flags:
     """A parser with the flags `--out` and `--quick`."""
     name = Path(sys.argv[0]).stem.removeprefix("demo_")
-    flags = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    flags.add_argument("--out", type=Path, default=Path("out", name), help="folder for the results")
+    flags = Flags(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    flags.add_argument("--out", type=folder, default=f"out/{name}", help="folder for the results")
     flags.add_argument("--quick", action="store_true", help="a small, short run")
     return flags
+
+
+def folder(text: str) -> Path:
+    """The type of a flag that names a folder which can be made and written to."""
+    path, problem = Path(text), None
+    if COMM.rank == 0:
+        nearest = next(p for p in (path, *path.parents) if os.path.lexists(p))
+        if not nearest.is_dir():
+            problem = f"'{nearest}' exists and is not a folder"
+        elif not os.access(nearest, os.W_OK | os.X_OK):
+            problem = f"you may not write to '{nearest}'"
+    if problem := COMM.bcast(problem):
+        raise argparse.ArgumentTypeError(problem)
+    return path
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    """The type of a flag that takes a whole number from `least` on."""
+
+    def integer(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"it must be at least {least}, not {text}")
+        return int(text)
+
+    return integer
 
 
 def say(*words: object) -> None:

@@ -36,6 +36,20 @@ def test_the_main_demo_gives_one_table_on_two_ranks_and_on_the_users_mesh(tmp_pa
 
 
 @pytest.mark.ranks(2)
+def test_the_drop_keeps_its_area_and_has_the_best_shape(demo):
+    numbers, variables = demo("drop", pictures=["drop"])
+    expected = {
+        "uncorrected": {"area": 0.627349, "shape error": 0.468748},
+        "constant shift": {"area": 0.995780, "shape error": 0.343207},
+        "RONS": {"area": 1.015574, "shape error": 0.300263},
+    }
+    for name, row in expected.items():
+        assert numbers[name] == pytest.approx(row, abs=1e-5)
+    smoothed_area = variables["integral"](variables["smoothed"])
+    assert smoothed_area == pytest.approx(variables["target"], rel=1e-13)
+
+
+@pytest.mark.ranks(2)
 def test_euler_on_the_periodic_square(demo):
     numbers, _ = demo("euler_periodic", pictures=["euler_periodic"])
     assert_a_leak_is_stopped(numbers["drift"], I3=2.26980e-3, I4=3.00938e-3)
