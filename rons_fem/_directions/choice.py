@@ -19,10 +19,11 @@ class Directions:
 
     def choose(self) -> Direction:
         """The direction for the matrix and its solver as they are now."""
-        self._mass.refresh()
-        if not self._mass.sparsity.coupled:
+        given = self._mass, self._assembler, self._roster
+        self._mass.refresh(probe=not (self._fast and ProjectedCG.needs_no_probe(*given)))
+        if self._mass.is_diagonal():
             return self._diagonal
-        if self._fast and ProjectedCG.suits(self._mass, self._assembler, self._roster):
+        if self._fast and ProjectedCG.suits(*given):
             return self._projected_cg
         return self._solver
 
@@ -36,4 +37,4 @@ class Directions:
 
     @cached_property
     def _projected_cg(self) -> Direction:
-        return ProjectedCG(self._mass, self._assembler, len(self._roster.names))
+        return ProjectedCG(self._mass, self._assembler, self._roster)

@@ -28,7 +28,7 @@ class Diagonal(Explicit):
     def correct(
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
     ) -> Correction:
-        x, m = x if f is None else self._mass.inverse(f), len(G)
+        x, m = x if f is None else self._mass.divide(f), len(G)
         square = x.dot(x * self._mass.sparsity.diagonal)
         sums = self.total(np.concatenate([self._products(G).ravel(), G.dot(x), [square]]))
         products, growth = finite(sums)[: m * m].reshape(m, m), sums[m * m : -1]

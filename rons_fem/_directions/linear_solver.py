@@ -3,11 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 
 from rons_fem._collective import together
+from rons_fem._directions.changes import Snapshot
+from rons_fem._directions.settings import Settings
 from rons_fem._errors import RONSError
-from rons_fem._state.layout import State
+from rons_fem._state.layout import State, work_vector
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -18,6 +21,9 @@ class LinearSolver:
     Attributes:
         solves: How often the solver has been called.
         iterations: How many Krylov iterations have been taken.
+        stalled: The key of the settings with which our own CG has last failed.
+        factored: Whether the solver has overwritten `M`. The identity then stands in for it
+            in `apply` and `diagonal`.
     """
 
     def __init__(self, state: State, ksp: PETSc.KSP) -> None:
@@ -26,11 +32,46 @@ class LinearSolver:
         self.solves = self.iterations = 0
         self.vectors: list[PETSc.Vec] = []
         self._plain: list[PETSc.Vec] = []
-        self.M = PETSc.Mat()
+        self.M, self.settings, self.factored = PETSc.Mat(), Settings(ksp), False
+        self._snapshot: Snapshot | None = None
+        self.stalled: object = None
 
-    def version(self) -> object:
-        """Something that changes when the solver's matrix does."""
-        return _version(self.ksp.getOperators()[0])
+    def is_plain(self, diagonal: bool = False) -> bool:
+        """Whether `ksp.solve(b)` is known to be just `M^-1 b`, to its tolerance.
+
+        More solvers are if `M` is `diagonal`. The answer is for the adopted matrix and the
+        present settings, and is the same on all ranks.
+        """
+        return (
+            self._snapshot is not None and self._snapshot.known and self.settings.inverts(diagonal)
+        )
+
+    def changes(self, probe: bool) -> tuple[bool, bool]:
+        """Whether the matrix has changed on this rank: openly, or else unknown to PETSc.
+
+        Only a `probe`, which costs a product, sees writes to the memory under the matrix.
+        """
+        snapshot = self._snapshot
+        if snapshot is None:
+            return True, False
+        if not probe:
+            snapshot.forget()
+        outdated = snapshot.is_outdated(self.ksp.getOperators()[0], probe)
+        return outdated, not outdated and snapshot.differs()
+
+    def remember(self, probe: bool) -> None:
+        """Count `changes` from now."""
+        self._snapshot = Snapshot(self.ksp.getOperators()[0])
+        self._snapshot.known &= not self.factored
+        if probe:
+            self._snapshot.record()
+
+    def _forget(self, announce: bool = False) -> None:
+        if self._snapshot is not None:
+            if announce:
+                self._snapshot.announce()
+            self._snapshot.close()
+            self._snapshot = None
 
     def is_assembled(self) -> bool:
         M = self.ksp.getOperators()[0]
@@ -39,11 +80,13 @@ class LinearSolver:
     def is_nest(self) -> bool:
         return self.ksp.getOperators()[0].getType() == "nest"
 
-    def adopt(self) -> None:
-        """Take the solver's present matrix."""
+    def adopt(self, announce: bool) -> None:
+        """Take the solver's present matrix, and `announce` to PETSc that it has changed."""
+        self._forget(announce)
         self.M = self.ksp.getOperators()[0]
         with together(self.comm):
             self._check(self.M)
+        self.factored = self.settings.is_factored(self.M)
         self._allocate()
 
     def _check(self, M: PETSc.Mat) -> None:
@@ -68,22 +111,21 @@ class LinearSolver:
         if self.vectors and (self.vectors[0].getType() == "nest") == nest:
             return
         if nest:
-            parts = [[self._vector(size) for size in self._state.sizes] for _ in range(2)]
+            parts = [[self._vector([V]) for V in self._state.spaces] for _ in range(2)]
             self.vectors = [PETSc.Vec().createNest(p, comm=self.comm) for p in parts]
             self._owned += self.vectors
         else:
             self.vectors = [vector for vector, _ in self.work(2)]
 
-    def _vector(self, size: int) -> PETSc.Vec:
-        array = np.zeros(size, PETSc.ScalarType)
-        self._owned.append(PETSc.Vec().createWithArray(array, comm=self.comm))
+    def _vector(self, spaces: list[fem.FunctionSpace], block_size: int = 1) -> PETSc.Vec:
+        self._owned.append(work_vector(spaces, block_size))
         return self._owned[-1]
 
     def work(self, count: int) -> list[tuple[PETSc.Vec, np.ndarray]]:
         """Work vectors, the first two shared with `apply` and `inverse`, and their real views."""
         while len(self._plain) < count:
-            self._plain.append(self._vector(self._state.size))
-        return [(v, v.getAttr("__array__").view(float)) for v in self._plain[:count]]
+            self._plain.append(self._vector(self._state.spaces, self.M.getBlockSize()))
+        return [(v, v.getAttr("owned").view(float)) for v in self._plain[:count]]
 
     def _through(self, action: Callable, x: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         """Apply a PETSc action to the real view of a state, in two halves if PETSc is real."""
@@ -104,10 +146,14 @@ class LinearSolver:
             self.M.getDiagonal(self.vectors[0])
         except PETSc.Error:  # a matrix-free operator need not have one
             self.vectors[0].set(1.0)
+        if self.factored:
+            self.vectors[0].set(1.0)
         return self._state.real_view(self.vectors[0].array_r.real.copy())
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """`M x`."""
+        if self.settings.is_factored(self.M):
+            return x.copy()
         return self._through(self.M.mult, x, None)
 
     def inverse(self, f: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
@@ -123,18 +169,18 @@ class LinearSolver:
             raise self.failure(str(error)) from error
         self.solves += 1
         self.iterations += self.ksp.getIterationNumber()
-        if self.ksp.getConvergedReason() <= 0:
+        if (reason := self.ksp.getConvergedReason()) > 0:
+            return
+        # A solver that takes no norm is meant to use up its iterations.
+        out_of_steps = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        if not (out_of_steps and self.ksp.getNormType() == PETSc.KSP.NormType.NONE):
             raise self.failure()
 
-    def conclude(
-        self, iterations: int, reason: int = PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-    ) -> None:
+    def conclude(self, iterations: int) -> None:
         """Record a solve that was done in the solver's place, where the user would look for it."""
         self.iterations += iterations
         self.ksp.setIterationNumber(iterations)
-        self.ksp.setConvergedReason(reason)
-        if reason < 0:
-            raise self.failure()
+        self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
 
     def failure(self, cause: str | None = None) -> RONSError:
         """The error for a solve that has failed."""
@@ -148,16 +194,7 @@ class LinearSolver:
 
     def close(self) -> None:
         """Destroy the PETSc objects that are ours. Collective."""
+        self._forget()
         self.M.destroy()  # only our reference to it, if it is the user's
         while self._owned:
             self._owned.pop().destroy()
-
-
-def _version(M: PETSc.Mat) -> object:
-    kind = M.getType()
-    if kind in ("python", "shell"):
-        return object()  # it may act differently with no sign of it
-    if kind != "nest":
-        return M.id, M.stateGet()
-    blocks = (M.getNestSubMatrix(i, j) for i, j in np.ndindex(M.getNestSize()))
-    return [M.id, *(_version(block) for block in blocks if block)]

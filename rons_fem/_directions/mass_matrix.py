@@ -35,7 +35,6 @@ class MassMatrix:
     ) -> None:
         self._state = state = assembler.state
         self._geometry: list[np.ndarray] = []
-        self._version: object = None
         # A reference of our own: a LinearProblem destroys its solver when it goes out of scope.
         ksp = self._own_solver(assembler, dirichlet) if ksp is None else copy(ksp)
         self.solver = LinearSolver(state, ksp)
@@ -88,25 +87,34 @@ class MassMatrix:
     def total(self, local: np.ndarray) -> np.ndarray:
         return total(self._state.comm, local)
 
-    def refresh(self) -> None:
-        """Notice a change of the mesh or of the matrix."""
+    def refresh(self, probe: bool = True) -> None:
+        """Notice a change of the mesh or of the matrix: with a `probe`, even one of its memory."""
         solver = self.solver
         moved = bool(self._geometry) and fingerprint(self._geometry) != self._assembled_for
-        stale = [moved, solver.version() != self._version]
+        changes = [moved, *solver.changes(probe)]
         if solver.comm.size > 1:
-            stale = self.total(np.array(stale, float)).tolist()
-        if stale[0]:
-            self._assemble(solver.ksp.getOperators()[0])
-        if any(stale):
-            self._version = None
-            solver.adopt()
+            changes = self.total(np.array(changes, float)).tolist()
+        if not any(changes):
+            return
+        moved, openly, unnoticed = map(bool, changes)
+        if moved:
+            self._assemble(M := solver.ksp.getOperators()[0])
+            solver.ksp.setOperators(M)  # or a solver that scales it would not do so again
+        solver.adopt(announce=unnoticed and not openly)
+        if not (solver.factored and self.sparsity.studies):  # factors tell nothing new
             self.sparsity.study()
-            self._version = solver.version()
+        solver.remember(probe)
+
+    def is_diagonal(self) -> bool:
+        """Whether a solve is just a division by the diagonal."""
+        return not self.sparsity.coupled and self.solver.is_plain(diagonal=True)
 
     def inverse(self, f: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """The uncorrected rate `M^-1 f`."""
-        if self.sparsity.coupled:
-            return self.solver.inverse(f, guess)
+        return self.divide(f) if self.is_diagonal() else self.solver.inverse(f, guess)
+
+    def divide(self, f: np.ndarray) -> np.ndarray:
+        """`M^-1 f` if `is_diagonal`."""
         self.solver.conclude(0)
         return self.solve_frozen(f, f * self.sparsity.weights)
 

@@ -3,8 +3,10 @@
 Gould, Hribar and Nocedal (SIAM J. Sci. Comput. 23, 2001) keep every iterate on `G^T x = S` by
 projecting the preconditioned residual. The result conserves to round-off at any tolerance, and
 takes about as many iterations as the plain solve. The user's matrix, preconditioner and
-tolerances are used as they are.
+tolerances are used as they are. If they do not suffice, the user's own solve takes over.
 """
+
+from contextlib import suppress
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,11 +16,14 @@ from rons_fem._algebra.gram import Gram
 from rons_fem._algebra.roster import Roster
 from rons_fem._algebra.tolerances import WEAK
 from rons_fem._directions.mass_matrix import MassMatrix
+from rons_fem._directions.solver import Solver
 from rons_fem._directions.sweeps import NORMS, JacobiSweeps, Sweeps, jacobi_source
 from rons_fem._invariants.assembly import Assembler
 from rons_fem._jit import load
 
-_Reason = PETSc.KSP.ConvergedReason
+
+class _Stalled(Exception):
+    """The iteration has broken down, or is out of steps."""
 
 
 class ProjectedCG(Direction):
@@ -26,8 +31,10 @@ class ProjectedCG(Direction):
 
     name = "projected CG"
 
-    def __init__(self, mass: MassMatrix, assembler: Assembler, m: int) -> None:
+    def __init__(self, mass: MassMatrix, assembler: Assembler, roster: Roster) -> None:
         self._mass, self._solver, self.total = mass, mass.solver, mass.total
+        self._roster, m = roster, len(roster.names)
+        self._relief: Solver | None = None
         vectors, arrays = map(list, zip(*mass.solver.work(3), strict=True))
         self._general = self._jacobi = Sweeps(vectors, arrays)
         library = load(assembler.state.comm, jacobi_source(m), assembler.jit_options)
@@ -36,51 +43,83 @@ class ProjectedCG(Direction):
 
     @staticmethod
     def suits(mass: MassMatrix, assembler: Assembler, roster: Roster) -> bool:
-        """Whether the solver, as it is set now, is plain preconditioned CG."""
-        ksp, M = mass.solver.ksp, mass.solver.M
+        """Whether the solver, as it is set now, is plain CG with a linear preconditioner."""
+        if not _is_cg(mass, assembler, roster):
+            return False
+        solver = mass.solver
+        try:
+            solver.ksp.setUp()
+        except PETSc.Error as error:
+            raise solver.failure(str(error)) from error
+        linear = solver.settings.has_linear_preconditioner()
+        if solver.ksp.getPC().getType() == "bjacobi":  # each rank sets its own blocks
+            return not mass.total(np.array([float(not linear)]))[0]
+        return linear
+
+    @staticmethod
+    def needs_no_probe(mass: MassMatrix, assembler: Assembler, roster: Roster) -> bool:
+        """Whether it suits, and relies on nothing of `M` but fresh products."""
         return (
             mass.sparsity.symmetric
-            and set(roster.inequality) == {False}  # which are active follows from the true C alone
-            and assembler.state.dtype == PETSc.ScalarType
-            and ksp.getType() == "cg"
-            and ksp.getNormType() != PETSc.KSP.NormType.NONE
-            and M.getType() != "nest"
-            and not M.getNullSpace()
+            and not mass.sparsity.any_frozen
+            and mass.solver.ksp.getPC().getType() == "jacobi"
+            and _is_cg(mass, assembler, roster)
         )
 
     def correct(
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
     ) -> Correction:
-        C = self.aim(G, usable)
-        if f is None:
-            f = self._solver.apply(x)
-        else:
-            if not self._solver.ksp.getInitialGuessNonzero():
+        given = x.copy() if f is None or self._solver.ksp.getInitialGuessNonzero() else None
+        try:
+            C = self._aim(G, usable)
+            if given is None:
                 x[:] = 0
-            self._mass.solve_frozen(f, x)
-        return Correction(x, self._solve(f, x, S), C, None, self._products, self._force)
+            if f is not None:
+                self._mass.solve_frozen(f, x)
+            lam = self._solve(self._solver.apply(x) if f is None else f, x, S)
+        except _Stalled:
+            x[:] = 0 if given is None else given
+            return self._give_up().correct(G, usable, S, x, f)
+        return Correction(x, lam, C, None, self._products, self._force)
 
     def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
-        sparsity = self._mass.sparsity
-        ksp = self._solver.ksp
+        self._relief = None
         try:
-            ksp.setUp()
-            jacobi = ksp.getPC().getType() == "jacobi"
-            self.G, self._sweeps = G, self._jacobi if jacobi else self._general
-            self._sweeps.take(G, ksp, sparsity.frozen, sparsity.weights)
+            return self._aim(G, usable)
+        except _Stalled:
+            return self._give_up().aim(G, usable)
+
+    def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:
+        relief = self._relief
+        if relief is None:
+            dx = np.zeros(self.G.shape[1])
+            with suppress(_Stalled):
+                self._solve(None, dx, -r, accuracy)
+                return dx
+            relief = self._give_up()
+            relief.aim(self.G, self._usable)
+        return relief.step(r, accuracy)
+
+    def _give_up(self) -> Solver:
+        """Leave it to the user's solve, now and until its settings change."""
+        self._solver.stalled = self._solver.settings.key()
+        self._relief = Solver(self._mass, self._roster)
+        return self._relief
+
+    def _aim(self, G: np.ndarray, usable: list[int]) -> Gram:
+        sparsity, ksp = self._mass.sparsity, self._solver.ksp
+        jacobi = ksp.getPC().getType() == "jacobi"
+        self.G, self._usable, self._sweeps = G, usable, self._jacobi if jacobi else self._general
+        self._sweeps.take(G, ksp, sparsity.frozen, sparsity.weights)
+        try:
             C = self.total(self._sweeps.gram())
         except PETSc.Error as error:
             raise self._solver.failure(str(error)) from error
         if not all(0 < C[k, k] < np.inf for k in usable):
-            self._solver.conclude(0, _Reason.DIVERGED_INDEFINITE_PC)
+            raise _Stalled
         self._products, self.C = C, Gram(C, usable, [False] * len(G))
         self._passes = 1 if self.C.margin > WEAK else 2  # a projection errs by eps / margin
         return self.C
-
-    def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:
-        dx = np.zeros(self.G.shape[1])
-        self._solve(None, dx, -r, accuracy)
-        return dx
 
     def _enforce(self, x: np.ndarray, S: np.ndarray) -> None:
         """Move `x` onto `G^T x = S` along `P^-1 G`."""
@@ -144,16 +183,27 @@ class ProjectedCG(Direction):
             rz = norms[0]
             if abs(norms[kind]) ** 0.5 <= limit:
                 break
-            if not rz > 0:
-                solver.conclude(iterations, _Reason.DIVERGED_INDEFINITE_PC)
-            if iterations >= max_it:
-                solver.conclude(iterations, _Reason.DIVERGED_MAX_IT)
+            if not rz > 0 or iterations >= max_it:
+                raise _Stalled
             sweeps.multiply(solver.M)
             alpha, sums = sweeps.step(rz, total, defer=self._passes == 1)
             if not alpha > 0:
-                solver.conclude(iterations, _Reason.DIVERGED_INDEFINITE_MAT)
+                raise _Stalled
             iterations += 1
         self._enforce(x, S)
         solver.solves += 1
         solver.conclude(iterations)
         return lam
+
+
+def _is_cg(mass: MassMatrix, assembler: Assembler, roster: Roster) -> bool:
+    solver = mass.solver
+    return (
+        mass.sparsity.symmetric
+        and set(roster.inequality) == {False}  # which are active follows from the true C alone
+        and assembler.state.dtype == PETSc.ScalarType
+        and solver.settings.is_textbook_cg()
+        and solver.is_plain()
+        and not solver.is_nest()
+        and (solver.stalled is None or solver.stalled != solver.settings.key())
+    )

@@ -33,6 +33,7 @@ class Sparsity:
         weights: The inverse of the diagonal, and zero on both of those.
         frozen_diagonal: The diagonal on the frozen entries.
         diagonal: The diagonal, and zero on the frozen entries.
+        any_frozen: Whether any rank has frozen entries.
         studies: How many matrices there have been.
         symmetric: Whether `M` suits CG: it is symmetric, with nothing else in the frozen rows.
     """
@@ -46,6 +47,7 @@ class Sparsity:
         self.frozen = np.union1d(self.dirichlet, self._held)
         self._fields = [state.real_view(field) for field in scalar_fields(state)]
         self._warned, self.studies = False, 0
+        self.symmetric = self.any_frozen = False
 
     @cached_property
     def _on_facets(self) -> np.ndarray:
@@ -58,7 +60,7 @@ class Sparsity:
         """Find the attributes for the present matrix, and refuse one that is not definite."""
         d = self._solver.diagonal()
         rng = np.random.default_rng(self._state.comm.rank)
-        alone = self._only_diagonal(d, rng)
+        alone = self._only_diagonal(d, rng) & (not self._solver.factored)
         coupled = self._count(*(field & ~alone for field in self._fields))
         self.coupled = bool(coupled.any())
 
@@ -72,8 +74,8 @@ class Sparsity:
             self._suspect(d[lone & ~fixed & (d > 0)])
         self.dirichlet = np.flatnonzero(fixed)
         fixed[self._held] = True
-        tied_dirichlet, tied = self._count(~alone[self.dirichlet], fixed & ~alone)
-        self.dirichlet_applied = not tied_dirichlet
+        tied_dirichlet, tied, frozen = self._count(~alone[self.dirichlet], fixed & ~alone, fixed)
+        self.dirichlet_applied, self.any_frozen = not tied_dirichlet, bool(frozen)
         self._require_definite(d, fixed)
 
         self.frozen = np.flatnonzero(fixed)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
+from petsc4py import PETSc
 
 from rons_fem._algebra.tolerances import PERTURBATION
 from rons_fem._algebra.vanishing import perturbed
@@ -83,6 +84,25 @@ class State:
         """
         x = self.spaces[0].mesh.geometry.x
         return perturbed(x, 1 + PERTURBATION) if wanted else nullcontext()
+
+
+def work_vector(spaces: list[fem.FunctionSpace], block_size: int) -> PETSc.Vec:
+    """A vector for a matrix with this `block_size`. Its attribute "owned" views its entries.
+
+    For one space it has the blocks and ghosts of a Function, on which a solver's hooks may rely.
+    """
+    maps = [(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
+    size, comm = sum(index_map.size_local * bs for index_map, bs in maps), spaces[0].mesh.comm
+    index_map, bs = maps[0]
+    if len(maps) == 1 and block_size in (1, bs):
+        array = np.zeros(size + bs * index_map.num_ghosts, PETSc.ScalarType)
+        ghosts = index_map.ghosts.astype(PETSc.IntType)
+        vector = PETSc.Vec().createGhostWithArray(ghosts, array, (size, None), bs, comm)
+    else:
+        array = np.zeros(size, PETSc.ScalarType)
+        vector = PETSc.Vec().createWithArray(array, (size, None), block_size, comm)
+    vector.setAttr("owned", array[:size])
+    return vector
 
 
 def written(x: la.Vector) -> None:

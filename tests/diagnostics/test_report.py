@@ -24,7 +24,8 @@ def test_the_numbers_equal_dense_ones(options, method):
     forms = {"mass": p.mass.form, "energy": p.energy.form, "again": p.mass.form}
     M, f, udot = ref.mass(p.V), ref.random_function(p.V, 1, -1, 2), fem.Function(p.V)
     ksp, M, counted = ref.solver(M, options), ref.dense(M), []
-    ksp.setMonitor(lambda ksp, iteration, norm: counted.append(iteration))
+    if method == "solver":  # a monitor calls for the user's own solve
+        ksp.setMonitor(lambda ksp, iteration, norm: counted.append(iteration))
     d = M.diagonal()
     with RONS(p.u, forms, ksp) as rons:
         assert rons.report().rank is None
