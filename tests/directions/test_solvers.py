@@ -343,3 +343,21 @@ def test_the_users_solve_takes_over_from_a_cg_that_fails(case, first, monkeypatc
     assert rons.report().krylov_iterations > 0
     rons.solve(case.f, case.x)
     assert rons.report().method == "solver"
+
+
+@pytest.mark.parametrize("options", ["", "pc_type=eisenstat", "ksp_diagonal_scale", "pc_type=ksp"])
+def test_dirichlet_rows(case, options):
+    wall = fem.locate_dofs_geometrical(case.V, lambda x: x[0] < 1e-9)
+    bcs, marks = [fem.dirichletbc(np.ones(2), wall, case.V)], fem.Function(case.V)
+    bcs[0].set(marks.x.array)
+    M = case.keep(ref.mass(case.V, bcs))
+    expected = ref.kkt(ref.dense(M), case.G, gather(case.f), fixed=gather(marks) > 0)[0]
+    twin = case.keep(M.copy())
+    rons = case.rons(case.solver(f"ksp_rtol=1e-14 {options}", M), bcs=bcs)
+    for _ in range(2):
+        rons.solve(case.f, case.x)
+        assert_close(gather(case.x), expected)
+    if not options:
+        M.axpy(1.0, twin, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        rons.solve(case.f, case.x)
+        assert_close(gather(case.x), expected / 2)
