@@ -1,12 +1,13 @@
-"""Water sloshing in a round basin with a seamount: finite volumes with their fluxes in UFL.
+r"""Water keeps sloshing in a basin with a seamount.
 
-A flow that starts from rest has no vorticity, and its elevation eta and velocity v obey
+A flow that starts from rest has no vorticity, and its elevation $\eta$ and velocity $v$ obey
 
-    eta_t + div((eta + H) v) = 0,    v_t + grad(|v|^2 / 2 + g eta) = 0,    v . n = 0 on the wall.
+$$\eta_t + \nabla \cdot ((\eta + H) v) = 0, \qquad v_t + \nabla (|v|^2 / 2 + g \eta) = 0, \qquad
+v \cdot n = 0 \text{ on the wall}.$$
 
-They keep the volume and the energy, the integral of ((eta + H) |v|^2 + g eta^2) / 2. The scheme
-is first order: DG0 on unstructured triangles, with the local Lax-Friedrichs flux. It damps the
-sloshing within a few periods, unless RONS keeps the energy.
+They keep the volume and the energy, $\int ((\eta + H) |v|^2 + g \eta^2) / 2$. The scheme is finite
+volumes of first order, written in UFL: DG0 on unstructured triangles, with the local
+Lax-Friedrichs flux. It damps the sloshing within a few periods, unless RONS keeps the energy.
 """
 
 from mpi4py import MPI
@@ -15,7 +16,7 @@ import numpy as np
 import ufl
 from common import COMM, parser, save_numbers, say
 from dolfinx import fem
-from fields import draw, sample
+from fields import draw, draw_signed, sample
 from mass import mass_solver
 from meshes import disk
 from ufl import dot, jump
@@ -108,10 +109,8 @@ if COMM.rank == 0:
     figure = Figure((13, 7), layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=(5, 4))
     first, *others = above.subplots(1, 3)
-    above.colorbar(draw(first, bottom, "depth H"))
-    for ax, (name, surface) in zip(others, surfaces.items(), strict=True):
-        title = rf"$\eta$ at t = {t_end:g}, {name}"
-        above.colorbar(draw(ax, surface, title, cmap="RdBu_r", vmin=-TILT, vmax=TILT))
+    above.colorbar(draw(first, bottom, "depth"), label="$H$", shrink=0.8)
+    draw_signed(others, surfaces, rf"elevation $\eta$ at t = {t_end:g}")
     labels = {"tilt": r"$\int \eta x$, over its initial value", "energy": "E / E0"}
     for ax, (series, label) in zip(below.subplots(1, 2), labels.items(), strict=True):
         for name, style in zip(surfaces, ("k--", "r-"), strict=True):

@@ -1,9 +1,13 @@
-"""A solitary wave of the BBM equation (see bbm.py): why the projection matters.
+r"""A solitary wave shows why the projection matters.
 
-The elements keep I1 = int u and I2 = int u^2 + u_x^2 already, so correcting the rate changes
-nothing. RK4 loses I2, the wave slows down, and the error grows as t^2. With the projection it
-grows as t. The gradient of I3 = int u^2/2 + u^3/6 is parallel to that of I2 on this wave, and
-adding it does no harm.
+The BBM equation, whose mass matrix is the $H^1$ product, is set up in `bbm.py`:
+
+$$u_t - u_{txx} + u_x + u u_x = 0.$$
+
+The elements keep $I_1 = \int u$ and $I_2 = \int u^2 + u_x^2$ already, so correcting the rate
+changes nothing. RK4 loses $I_2$, the wave slows down, and the error grows as $t^2$. With the
+projection it grows as $t$. The gradient of $I_3 = \int u^2/2 + u^3/6$ is parallel to that of $I_2$
+on this wave, and adding it does no harm.
 """
 
 import numpy as np

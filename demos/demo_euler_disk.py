@@ -1,9 +1,13 @@
-"""2D Euler in vorticity form in a disk, with and without RONS.
+r"""Vortices merge in a disk, and keep five invariants.
 
-    w_t + curl(psi) . grad(w) = 0,    -laplace(psi) = w,    psi = 0 on the wall.
+Euler's equation for the vorticity $w$ in 2D is
 
-The flow keeps the Casimirs int w^k and the energy int psi w / 2. The Galerkin method with RK4
-keeps only the first. The loop below is a plain DOLFINx program; RONS adds the lines marked so.
+$$w_t + \operatorname{curl}\psi \cdot \nabla w = 0, \qquad -\Delta\psi = w, \qquad
+\psi = 0 \text{ on the wall}.$$
+
+The flow keeps the Casimirs $\int w^k$ and the energy $\int \psi w / 2$. The Galerkin method with
+RK4 keeps only the first. The loop is a plain DOLFINx program; RONS adds the lines marked so. The
+energy depends on $w$ through $\psi$, which shows `gradient=` and `update=`.
 """
 
 from pathlib import Path
@@ -15,9 +19,10 @@ import ufl
 from common import COMM, parser, save_numbers, say
 from dolfinx import fem, io, mesh
 from dolfinx.fem import petsc
-from fields import draw, sample
+from fields import draw_difference, draw_signed, sample
 from matplotlib.figure import Figure
 from meshes import disk, read
+from outline import widest_circle
 from petsc4py import PETSc
 from tqdm import trange
 from ufl import dx, grad, inner
@@ -31,7 +36,7 @@ t_end, frames = (2.0, 4) if args.quick else (4.0, 20)
 try:
     msh = read(COMM, args.mesh) if args.mesh else disk(COMM, 24 if args.quick else 96)
 except RONSError as error:
-    raise SystemExit(str(error) if COMM.rank == 0 else 1) from None
+    flags.error(f"argument --mesh: {error}")
 
 V = fem.functionspace(msh, ("Lagrange", 1))
 w, psi = fem.Function(V, name="vorticity"), fem.Function(V, name="stream function")
@@ -75,12 +80,11 @@ def update_psi() -> None:
 
 
 def start() -> None:
-    """Two vortices that merge and a weaker one against them, fitted to the mesh's extent."""
-    low = np.min(COMM.allgather(msh.geometry.x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(COMM.allgather(msh.geometry.x.max(axis=0, initial=-np.inf)), axis=0)
+    """Two vortices that merge and a weaker one against them, where the domain is widest."""
+    centre, radius = widest_circle(msh)
 
     def vortices(x: np.ndarray) -> np.ndarray:
-        X, Y = ((2 * x[i] - low[i] - high[i]) / (high[i] - low[i]) for i in (0, 1))
+        X, Y = (x[:2] - centre[:, None]) / radius
         blobs = [(-0.27, 0.1, 8.0), (0.27, 0.1, 8.0), (0.0, -0.55, -4.0)]
         return sum(a * np.exp(-25 * ((X - x0) ** 2 + (Y - y0) ** 2)) for x0, y0, a in blobs)
 
@@ -143,19 +147,21 @@ for key in invariants:
     cells = (f"{d[key]:.1e}" if d[key] >= 1e-13 else "< 1e-13" for d in worst.values())
     say(f"{key:14}" + "".join(f"{cell:>12}" for cell in cells))
 
+numbers = {"drift": worst}
 if COMM.rank == 0:
     figure = Figure(figsize=(13, 4), layout="constrained")
-    *maps, ax = figure.subplots(1, 3, width_ratios=[1, 1, 1.3])
-    for panel, line, (name, (drift, picture)) in zip(maps, ("--", "-"), runs.items(), strict=True):
-        image = draw(panel, picture, f"{name}, t = {t_end:g}", cmap="RdBu_r", vmin=-8, vmax=8)
+    left, middle, ax = figure.subplots(1, 3, width_ratios=[1, 1, 1.1])
+    plain, corrected = (picture for _, picture in runs.values())
+    draw_signed([left], {f"RONS, t = {t_end:g}": corrected}, "vorticity $w$")
+    numbers["change"] = draw_difference(middle, plain, corrected, "$w$")
+    for line, (drift, _) in zip(("--", "-"), runs.values(), strict=True):
         for k, (key, d) in enumerate(drift.items()):
             label = (f"$\\int {key}$" if key != "energy" else key) if line == "-" else None
             t = np.linspace(0, t_end, frames + 1)
             ax.semilogy(t[1:], np.maximum(d[1:], 1e-17), line, color=f"C{k}", label=label)
-    figure.colorbar(image, ax=maps, label="vorticity $w$", shrink=0.8)
     ax.set(xlabel="t", ylabel="relative drift", title="Galerkin (dashed) and RONS (solid)")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     figure.savefig(args.out / "euler_disk.png", dpi=100)
 for finished in (ksp, poisson):
     finished.destroy()
-save_numbers(args.out, {"drift": worst})
+save_numbers(args.out, numbers)

@@ -1,9 +1,12 @@
-"""Euler's equation on the doubly periodic square: figure 1 of Hilliard and Farazmand.
+r"""Euler's equation on a torus keeps its Casimirs.
 
-    w_t + curl(psi) . grad(w) = 0,    -laplace(psi) = w.
+This is figure 1 of Hilliard and Farazmand, with `make_periodic` and `integrate`:
 
-A Galerkin truncation keeps the Casimirs I_k = int w^k for k = 1 and 2 only, whether its modes
-are Fourier's, as in the paper, or finite elements, as here. RONS keeps all four.
+$$w_t + \operatorname{curl}\psi \cdot \nabla w = 0, \qquad -\Delta\psi = w.$$
+
+A Galerkin truncation keeps the Casimirs $I_k = \int w^k$ for $k = 1$ and 2 only, whether its modes
+are Fourier's, as in the paper, or finite elements, as here. RONS keeps all four. With no viscosity,
+both fields end as noise at the scale of the mesh.
 """
 
 import numpy as np
@@ -11,7 +14,7 @@ import ufl
 from common import COMM, parser, save_numbers, say
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from fields import draw, sample
+from fields import draw_difference, draw_signed, sample
 from matplotlib.figure import Figure
 from petsc4py import PETSc
 from ufl import dx, grad, inner
@@ -73,6 +76,7 @@ K.destroy()
 worst = {name: {key: d.max() for key, d in h.drift.items()} for name, h in histories.items()}
 for name, drift in worst.items():
     say(f"{name:9}", *(f"{key}: {d:.1e}" for key, d in drift.items()))
+numbers = {"drift": worst}
 if COMM.rank == 0:
     figure = Figure(figsize=(12, 6.5), layout="constrained")
     panels = figure.subplots(2, 3)
@@ -86,8 +90,8 @@ if COMM.rank == 0:
             ax.set_ylim(middle - 0.1 * size, middle + 0.1 * size)
         ax.set(xlabel="t", ylabel=f"$I_{k}$")
     panels[0, 0].legend()
-    for ax, (name, picture) in zip(panels[:, 2], pictures.items(), strict=True):
-        draw(ax, picture, f"{name}, t = {t_end:g}", cmap="RdBu_r", vmin=-0.6, vmax=0.6)
+    draw_signed([panels[0, 2]], {f"RONS, t = {t_end:g}": pictures["RONS"]}, "vorticity $w$")
+    numbers["change"] = draw_difference(panels[1, 2], *pictures.values(), "$w$")
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "euler_periodic.png", dpi=100)
-save_numbers(args.out, {"drift": worst})
+save_numbers(args.out, numbers)

@@ -1,12 +1,13 @@
-"""An implicit loop: a Korteweg-de Vries soliton, stepped by BDF2 with a Newton solve.
+r"""A soliton keeps its speed under BDF2, in an implicit loop.
 
-The equation u_t + 6 u u_x + u_xxx = 0 is written for continuous elements as
+The Korteweg-de Vries equation $u_t + 6 u u_x + u_{xxx} = 0$ is written for continuous elements as
 
-    u_t + w_x = 0,    w = 3 u^2 + u_xx,
+$$u_t + w_x = 0, \qquad w = 3 u^2 + u_{xx},$$
 
-on a periodic interval, and has the soliton u = sech^2((x - t) / 2) / 2. BDF2 damps it. A lower
-soliton is slower, so the error grows as t^2. A projection after each solve keeps int u and
-int u^2, and with them the height and the speed. The field w has no time derivative, and stays.
+on a periodic interval, and has the soliton $u = \frac12 \operatorname{sech}^2 \frac{x - t}{2}$.
+BDF2 damps it. A lower soliton is slower, so the error grows as $t^2$. A projection after each
+Newton solve keeps $\int u$ and $\int u^2$, and with them the height and the speed. The field $w$
+has no time derivative, and `movable=` leaves it as it is.
 """
 
 from mpi4py import MPI  # noqa: F401
@@ -49,8 +50,13 @@ shown, exact = fem.Function(V), fem.Function(V)
 squares = fem.form([(u - exact) ** 2 * dx, exact**2 * dx])
 
 
+def from_crest(x: np.ndarray, t: float) -> np.ndarray:
+    """How far x lies ahead of the exact crest, the shorter way round."""
+    return (x - t + length / 2) % length - length / 2
+
+
 def soliton(x: np.ndarray, t: float) -> np.ndarray:
-    return np.cosh(((x - t + length / 2) % length - length / 2) / 2) ** -2 / 2
+    return np.cosh(from_crest(x, t) / 2) ** -2 / 2
 
 
 def error(t: float) -> float:
@@ -60,9 +66,10 @@ def error(t: float) -> float:
 
 
 def profile() -> np.ndarray:
-    """x and u for the picture, on the first rank."""
+    """The distance from the exact crest, and u, for the picture. On the first rank."""
     shown.interpolate(state.sub(0))
-    local = np.column_stack([V.tabulate_dof_coordinates()[:, 0], shown.x.array])
+    ahead = from_crest(V.tabulate_dof_coordinates()[:, 0], steps * dt)
+    local = np.column_stack([ahead, shown.x.array])
     points = np.vstack(COMM.gather(local) or [local])
     return points[points[:, 0].argsort()].T
 
@@ -93,16 +100,19 @@ say(f"{'':20}{'L2 error at the end':>21}{'largest drift':>15}")
 for name, r in runs.items():
     say(f"{name:20}{r['error'][-1]:21.4f}{max(r['drift']):15.1e}")
 if COMM.rank == 0:
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
     x, times = np.linspace(-length / 2, length / 2, 400), dt * np.arange(1, steps + 1)
-    left.fill_between(x, soliton(x, times[-1]), color="0.85", label="exact")
+    left.fill_between(x, soliton(x, 0), color="0.85", label="exact")
     for (name, r), colour in zip(runs.items(), "kr", strict=True):
-        left.plot(*profiles[name], colour, label=name)
+        ahead, height = profiles[name]
+        left.plot(ahead, height, colour, label=name)
+        middle.plot(ahead, height - soliton(ahead, 0), colour)
         right.plot(times, r["error"], colour)
-    left.set(xlabel="x", ylabel=f"u at t = {times[-1]:g}")
+    left.set(xlabel="x, from the exact crest", ylabel=f"u at t = {times[-1]:g}")
+    middle.set(xlabel="x, from the exact crest", ylabel="u minus the exact soliton")
     right.set(xlabel="t", ylabel="relative L2 error")
-    left.legend()
+    figure.legend(loc="outside upper center", ncols=3)
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "kdv.png", dpi=100)
 save_numbers(args.out, runs)

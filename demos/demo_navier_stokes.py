@@ -1,13 +1,14 @@
-"""A double shear layer rolls up, and loses just the energy that viscosity takes.
+r"""A shear layer loses just the energy that viscosity takes.
 
 On the periodic unit square,
 
-    u_t + (u . grad) u + grad p = nu laplace u,    div u = 0,
+$$u_t + (u \cdot \nabla) u + \nabla p = \nu \Delta u, \qquad \nabla \cdot u = 0,$$
 
-the kinetic energy E = int |u|^2 / 2 obeys dE/dt = -nu int |grad u|^2. A Taylor-Hood velocity is
-divergence-free only weakly, so the convective term makes and takes energy of its own. RONS
-enforces the balance. It corrects with the program's own saddle-point solver, and so the velocity
-stays weakly divergence-free. It does not remove the noise of layers that the mesh barely resolves.
+the kinetic energy $E = \int |u|^2 / 2$ obeys $dE/dt = -\nu \int |\nabla u|^2$. A Taylor-Hood
+velocity is divergence-free only weakly, so the convective term makes and takes energy of its own.
+RONS enforces the balance. It corrects with the program's own saddle-point solver, and so the
+velocity stays weakly divergence-free. It does not remove the noise of layers that the mesh barely
+resolves.
 """
 
 from mpi4py import MPI  # noqa: F401
@@ -17,7 +18,7 @@ import ufl
 from common import COMM, parser, save_numbers, say
 from dolfinx import fem, la, mesh
 from dolfinx.fem.petsc import LinearProblem
-from fields import draw, sample
+from fields import draw_difference, draw_signed, sample
 from matplotlib.figure import Figure
 from scipy.integrate import cumulative_simpson
 from ufl import div, dx, grad, inner
@@ -88,17 +89,18 @@ say(f"{'':12}{'energy lost':>13}{'to viscosity':>14}{'drift':>10}{'weak divergen
 for name, (r, _) in runs.items():
     losses = f"{r['loss'][-1]:13.6f}{r['viscous loss'][-1]:14.6f}"
     say(f"{name:12}{losses}{r['drift']:10.1e}{r['weak divergence']:17.1e}")
+numbers = {name: r for name, (r, _) in runs.items()}
 if COMM.rank == 0:
     figure = Figure(figsize=(12.5, 4), layout="constrained")
-    *panels, ax = figure.subplots(1, 3)
-    for panel, (name, (r, vorticity)), colour in zip(panels, runs.items(), "kr", strict=True):
-        title = f"{name}: vorticity at t = {t_end}"
-        shown = draw(panel, vorticity, title, cmap="RdBu_r", vmin=-40, vmax=40)
+    left, middle, ax = figure.subplots(1, 3)
+    plain, corrected = (vorticity for _, vorticity in runs.values())
+    draw_signed([left], {f"RONS, t = {t_end}": corrected}, "vorticity")
+    numbers["change"] = draw_difference(middle, plain, corrected, "vorticity")
+    for (name, (r, _)), colour in zip(runs.items(), "kr", strict=True):
         excess = (r["loss"] - r["viscous loss"]) / r["viscous loss"][-1]
         ax.plot(r["t"], 100 * excess, colour, label=name)
-    figure.colorbar(shown, ax=panels)
     ax.set(title="energy lost beyond the viscous loss", xlabel="t", ylabel="% of the viscous loss")
     ax.legend()
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "navier_stokes.png", dpi=100)
-save_numbers(args.out, {name: r for name, (r, _) in runs.items()})
+save_numbers(args.out, numbers)

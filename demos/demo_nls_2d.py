@@ -1,8 +1,10 @@
-"""The nonlinear Schroedinger equation in 2D, with a complex state: two clouds collide in a trap.
+r"""Two condensates collide in a trap, with a complex state.
 
-    i u_t = -laplace(u) / 2 + V u + |u|^2 u,    V = |x|^2 / 8.
+The nonlinear Schroedinger equation in 2D,
 
-It keeps the mass int |u|^2 and the energy int |grad u|^2 / 2 + V |u|^2 + |u|^4 / 2. So do the
+$$i u_t = -\tfrac12 \Delta u + V u + |u|^2 u, \qquad V = |x|^2 / 8,$$
+
+keeps the mass $\int |u|^2$ and the energy $\int |\nabla u|^2 / 2 + V |u|^2 + |u|^4 / 2$. So do the
 elements, but RK4 loses both. The state is complex128, so this runs in either build of DOLFINx.
 """
 
@@ -10,7 +12,7 @@ import numpy as np
 import ufl
 from common import COMM, parser, save_numbers, say
 from dolfinx import fem
-from fields import draw, sample
+from fields import draw, draw_difference, sample
 from matplotlib.figure import Figure
 from meshes import disk
 from ufl import dx, grad, inner
@@ -54,12 +56,15 @@ worst = {name: {key: d.max() for key, d in h.drift.items()} for name, h in histo
 for name, drift in worst.items():
     say(f"{name:9}", *(f"{key}: {d:.1e}" for key, d in drift.items()))
 peaks = [picture[3].max(initial=0) for picture in pictures.values()]
+numbers = {"drift": worst, "peak density": peaks}
 if COMM.rank == 0:
     figure = Figure(figsize=(15, 3.6), layout="constrained")
-    *maps, ax = figure.subplots(1, 4, width_ratios=[1, 1, 1, 1.3])
-    for panel, (title, picture) in zip(maps, pictures.items(), strict=True):
+    *maps, middle, ax = figure.subplots(1, 4, width_ratios=[1, 1, 1, 1.3])
+    first, plain, corrected = pictures.items()
+    for panel, (title, picture) in zip(maps, (first, corrected), strict=True):
         image = draw(panel, picture, title, cmap="magma", vmin=0, vmax=max(peaks))
     figure.colorbar(image, ax=maps, label="$|u|^2$", shrink=0.8)
+    numbers["change"] = draw_difference(middle, plain[1], corrected[1], "$|u|^2$")
     for history, line in zip(histories.values(), ("--", "-"), strict=True):
         history.plot(ax, linestyle=line)
         ax.set_prop_cycle(None)
@@ -67,4 +72,4 @@ if COMM.rank == 0:
     ax.set_title("Galerkin (dashed) and RONS (solid)")
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "nls_2d.png", dpi=100)
-save_numbers(args.out, {"drift": worst, "peak density": peaks})
+save_numbers(args.out, numbers)

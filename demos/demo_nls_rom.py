@@ -1,24 +1,27 @@
-"""A reduced model of deep-water waves: section 4.2 of Hilliard and Farazmand.
+r"""A reduced model of deep-water waves keeps mass and energy.
 
-The envelope u of the surface elevation eta = Re(u exp(i (x - t))) obeys
+This is section 4.2 of Hilliard and Farazmand. The envelope $u$ of the surface elevation
+$\eta = \operatorname{Re}(u e^{i (x - t)})$ obeys
 
-    u_t = -u_x / 2 - i u_xx / 8 - i |u|^2 u / 2,
+$$u_t = -\tfrac12 u_x - \tfrac{i}{8} u_{xx} - \tfrac{i}{2} |u|^2 u,$$
 
-which keeps the mass, int |u|^2, and the energy, int |u_x|^2 / 8 - |u|^4 / 4. A mean and nine
+which keeps the mass, $\int |u|^2$, and the energy, $\int |u_x|^2 / 8 - |u|^4 / 4$. A mean and nine
 complex POD modes of a pseudo-spectral reference solution make two models: plain Galerkin, and
 RONS, which keeps both integrals. Both take steps of 0.5 by RK4, with no projection. The errors
-are the paper's ratios of squares, on 400 <= t <= 600.
+are the paper's ratios of squares, on $400 \le t \le 600$.
 
 1. One fixed case: the modes come from the very solution that the models are to follow.
-2. The ensemble: the modes come from runs with random phases to t = 2000 pi, and each member starts
-   from five coordinates that are uniform on [0, 1]. The paper has 10,000 members. They are shared
-   among the MPI ranks and stored as they finish: the same command resumes a killed run, and a
-   larger --members extends one. --quick shortens these runs, and leaves the fixed case whole.
+2. The ensemble: the modes come from runs with random phases to $t = 2000 \pi$, and each member
+   starts from five coordinates that are uniform on $[0, 1]$. The paper has 10,000 members. They
+   are shared among the MPI ranks and stored as they finish: the same command resumes a killed run,
+   and a larger `--members` extends one. `--quick` shortens these runs, and leaves the fixed case
+   whole.
 """
 
 import numpy as np
 import ufl
-from common import COMM, parser, save_numbers, say
+from common import COMM, at_least, parser, save_numbers, say
+from distributions import draw_distribution
 from schroedinger import POINTS, Wave, X, envelope, reference, refined
 from ufl import dx, inner
 
@@ -26,9 +29,9 @@ from rons_fem.ensemble import run_ensemble
 from rons_fem.rom import Basis, ReducedModel, pod
 
 flags = parser(__doc__)
-flags.add_argument("--members", type=int, help="how many (default: 100, or 2 with --quick)")
-flags.add_argument("--training", type=int, help="runs for the modes (default: 20, or 2)")
-flags.add_argument("--seed", type=int, default=0, help="of the training runs and the members")
+flags.add_argument("--members", type=at_least(1), help="how many (default: 100, or 2 if quick)")
+flags.add_argument("--training", type=at_least(1), help="runs for the modes (default: 20, or 2)")
+flags.add_argument("--seed", type=at_least(0), default=0, help="of the training runs and members")
 args = flags.parse_args()
 members = args.members if args.members is not None else 2 if args.quick else 100
 training = args.training if args.training is not None else 2 if args.quick else 20
@@ -161,12 +164,11 @@ if COMM.rank == 0:
         for name, style in STYLES.items():
             if (key := f"{name} {quantity}") in results:
                 counts, centres = np.histogram(results[key], edges)[0], (edges[1:] + edges[:-1]) / 2
-                ax.plot(centres, counts / results[key].size / np.diff(edges), label=name, **style)
+                draw_distribution(ax, results[key], edges, label=name, **style)
                 summary[f"{key}: mean, mode, 99th percentile"] = np.array(
                     [results[key].mean(), centres[counts.argmax()], np.quantile(results[key], 0.99)]
                 )
-        ax.set(xlabel=quantity, ylabel="probability density")
-        ax.legend(title=f"{members} members")
+        ax.set_xlabel(quantity)
 
     figure = Figure((11, 4), layout="constrained")
     top = np.quantile([results[f"{name} instantaneous error"] for name in models], 0.99)
@@ -185,16 +187,20 @@ if COMM.rank == 0:
     # Neither model's best case: the member in the middle by the ratio of their errors.
     middle = np.argsort(ratios)[members // 2]
     cases = {"The fixed case": fixed_fields, f"Member {middle}": solve(results["a0"][middle])[1]}
-    figure, x = Figure((13, 6), layout="constrained"), np.arange(16 * POINTS) * X[1] / 16
-    for column, (title, fields) in zip(figure.subplots(2, 2).T, cases.items(), strict=True):
+    figure, x = Figure((13, 8), layout="constrained"), np.arange(16 * POINTS) * X[1] / 16
+    for column, (title, fields) in zip(figure.subplots(3, 2).T, cases.items(), strict=True):
         T = len(fields["reference"]) - 1
-        for ax, t in zip(column, (3 * T // 4, T), strict=True):
+        for ax, t in zip(column[:2], (3 * T // 4, T), strict=True):
             crest = X[abs(fields["reference"][t]).argmax()]
             near = crest + x[:2048] - x[1024]  # 16 wavelengths round the highest group
             for name, field in fields.items():
                 group = np.interp(near, x, refined(field[t], 16), period=POINTS * X[1])
                 ax.plot(near, (group * np.exp(1j * (near - t))).real, label=name, **STYLES[name])
             ax.set(title=f"{title}, t = {t}", xlabel="x", ylabel=r"$\eta$")
+        for name in models:
+            gaps = np.linalg.norm(fields[name] - fields["reference"], axis=1)
+            column[2].plot(gaps / np.linalg.norm(fields["reference"], axis=1), **STYLES[name])
+        column[2].set(xlabel="t", ylabel="relative L2 error")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(args.out / "waves.png")
 

@@ -1,11 +1,14 @@
-"""Finite volume RONS for shallow water: section 4.1 of Hilliard and Farazmand.
+r"""Shallow-water waves keep their height under finite volumes.
 
-    eta_t + ((eta + H) v)_x = 0,    v_t + (v^2 / 2 + g eta)_x = 0,    periodic on [0, 10].
+This is section 4.1 of Hilliard and Farazmand, periodic on $[0, 10]$:
 
-Smooth solutions keep the integrals of eta, of v and of the energy ((eta + H) v^2 + g eta^2) / 2.
-The central-upwind scheme in shallow_water.py keeps the first two and loses the third. It runs
-here as it is (FV), with its rate corrected (FV-RONS), and with a projection after each step too,
-on a lake at rest, a Gaussian pulse and oscillatory data.
+$$\eta_t + ((\eta + H) v)_x = 0, \qquad v_t + (v^2 / 2 + g \eta)_x = 0.$$
+
+Smooth solutions keep the integrals of $\eta$, of $v$ and of the energy
+$((\eta + H) v^2 + g \eta^2) / 2$. The central-upwind scheme in `shallow_water.py`, with fluxes in
+Numba, keeps the first two and loses the third. It runs here as it is (FV), with its rate corrected
+(FV-RONS), and with a projection after each step too, on a lake at rest, a Gaussian pulse and
+oscillatory data.
 """
 
 from itertools import pairwise

@@ -1,19 +1,22 @@
-"""How high the waves get: the ensemble of section 4.1 of Hilliard and Farazmand.
+r"""How high the waves get, in an ensemble.
 
-Each member solves the shallow-water equations of shallow_water.py to t = 75, from rest and
+This is the ensemble of section 4.1 of Hilliard and Farazmand. Each member solves the equations of
+`shallow_water.py` to $t = 75$, from rest and
 
-    eta ~ cos(2 pi x) sum_{j=2..5} alpha_j cos(2 pi j x + phi_j),
+$$\eta \propto \cos 2 \pi x \sum_{j=2}^5 \alpha_j \cos(2 \pi j x + \phi_j),$$
 
-with normal amplitudes and uniform phases, by FV and by FV-RONS. It records max |eta| every 0.1
-from t = 25 on. The paper has 10,000 members. They are shared among the MPI ranks and stored as
-they finish: the same command resumes a killed run, and a larger --members extends one. The exact
-solution of the linearised equations is drawn too. Its spike is the initial crest, which recurs.
+with normal amplitudes and uniform phases, by FV and by FV-RONS. It records $\max |\eta|$ every 0.1
+from $t = 25$ on. The paper has 10,000 members. `run_ensemble` shares them among the MPI ranks and
+stores them as they finish: the same command resumes a killed run, and a larger `--members` extends
+one. The exact solution of the linearised equations is drawn too. Its spike is the initial crest,
+which recurs.
 """
 
 from mpi4py import MPI
 
 import numpy as np
-from common import COMM, parser, save_numbers, say
+from common import COMM, at_least, parser, save_numbers, say
+from distributions import draw_distribution
 from shallow_water import (
     DEPTH,
     DX,
@@ -31,12 +34,10 @@ from rons_fem import RONS
 from rons_fem.ensemble import run_ensemble
 
 flags = parser(__doc__)
-flags.add_argument("--members", type=int, help="how many (default: 20, or 3 with --quick)")
-flags.add_argument("--seed", type=int, default=0, help="of the whole ensemble")
+flags.add_argument("--members", type=at_least(2), help="how many (default: 20, or 3 with --quick)")
+flags.add_argument("--seed", type=at_least(0), default=0, help="of the whole ensemble")
 args = flags.parse_args()
 members = args.members if args.members is not None else 3 if args.quick else 20
-if members < 2:
-    flags.error("--members must be at least 2, for the standard error")
 first, last = (0.2, 0.5) if args.quick else (25.0, 75.0)
 times = np.linspace(first, last, round((last - first) / 0.1) + 1)
 settings = {"g": g, "H": DEPTH, "dx": DX, "theta": THETA}
@@ -116,11 +117,13 @@ if COMM.rank == 0:
             f"{name:<14}{mean:11.3e}{error:9.1e}{mode:11.3e}{mode * WAVELENGTH:7.2f}"
             f"{tail:11.3e}{largest:11.3e}"
         )
-        axes[0].plot(centres, density, label=name, **STYLES[name])
-        axes[1].semilogy(centres, np.where(density > 0, density, np.nan), **STYLES[name])
-    for ax in axes:
-        ax.set(xlabel=r"$\max_x |\eta|$", ylabel="probability density")
-    axes[0].legend(title=f"{members} members")
+        for ax in axes:
+            draw_distribution(ax, samples, edges, label=name, **STYLES[name])
+            ax.set_xlabel(r"$\max_x |\eta|$")
+    axes[1].set_yscale("log", nonpositive="mask")
+    for name in ("FV", "FV-RONS"):
+        numbers[name]["error"] = abs(numbers[name]["mean"] / numbers["linear exact"]["mean"] - 1)
+        say(f"Relative error of the mean, {name}: {numbers[name]['error']:.3f}")
     figure.savefig(args.out / "maximum_elevation.png")
 
 save_numbers(args.out, numbers)

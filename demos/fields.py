@@ -33,3 +33,26 @@ def draw(ax: Any, picture: Picture, title: str, **style: Any) -> Any:
     """Draw what `sample` returned."""
     ax.set(title=title, aspect="equal", xticks=[], yticks=[], frame_on=False)
     return ax.tripcolor(*picture, shading="gouraud", **style)
+
+
+def draw_signed(axes: list, pictures: dict[str, Picture], label: str) -> None:
+    """Draw pictures, by title, with one colour bar that is white at zero and cuts nothing off."""
+    top = max(abs(picture[3]).max() for picture in pictures.values())
+    for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
+        image = draw(ax, picture, title, cmap="RdBu_r", vmin=-top, vmax=top)
+    ax.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
+
+
+def draw_difference(ax: Any, plain: Picture, corrected: Picture, label: str) -> float:
+    """Draw and print what RONS changes. Return its L2 norm, over that of the plain field."""
+    difference = (*plain[:3], corrected[3] - plain[3])
+    draw_signed([ax], {"with RONS minus without": difference}, f"difference in {label}")
+    change = _norm(*difference) / _norm(*plain)
+    print(f"The two runs' last fields differ by {change:.1e} of their L2 norm", flush=True)
+    return change
+
+
+def _norm(x: np.ndarray, y: np.ndarray, triangles: np.ndarray, values: np.ndarray) -> float:
+    a, b, c = (x + 1j * y)[triangles].T
+    areas, corners = abs(((b - a).conj() * (c - a)).imag) / 2, values[triangles]
+    return np.sqrt(areas @ ((corners**2).sum(axis=1) + corners.sum(axis=1) ** 2) / 12)

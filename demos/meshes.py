@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from types import ModuleType
 from xml.etree import ElementTree
@@ -14,6 +15,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from outline import flaw
 
 from rons_fem import RONSError
 
@@ -76,7 +78,8 @@ def disk(comm: MPI.Comm, n: int) -> Mesh:
 def read(comm: MPI.Comm, path: str | Path) -> Mesh:
     """The plane mesh of triangles or quadrilaterals, straight or curved, in a .msh or .xdmf file.
 
-    The first rank reads the file, as with DOLFINx's own gmsh reader. Tags are ignored.
+    The first rank reads the file, as with DOLFINx's own gmsh reader. Tags are ignored. It warns
+    if surfaces overlap, or touch without sharing nodes.
 
     Raises:
         RONSError: On every rank, with the cause, if the file cannot be used.
@@ -100,7 +103,14 @@ def read(comm: MPI.Comm, path: str | Path) -> Mesh:
     problem, width = comm.bcast((problem, cells.shape[1]))
     if problem:
         raise RONSError(f"Cannot use the mesh '{path}': {problem}.")
-    return _distribute(comm, points, cells.reshape(-1, width))
+    mesh = _distribute(comm, points, cells.reshape(-1, width))
+    if comm.rank == 0 and (found := flaw(points, cells[:, : 3 if width in (3, 6) else 4])):
+        warnings.warn(
+            f"In the mesh '{path}', {found}. Each is then a domain with walls of its own. "
+            "To join them in gmsh, use BooleanFragments or Coherence.",
+            stacklevel=2,
+        )
+    return mesh
 
 
 def _distribute(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
