@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import common, cpp, fem, graph, la, mesh
 
 
 def contains(V: fem.FunctionSpace, subspace: Any) -> bool:
@@ -21,6 +21,17 @@ def touch(x: la.Vector) -> None:
     """Tell PETSc, which caches norms, that a vector has changed."""
     if x._petsc_x:  # x.petsc_vec would make one
         x._petsc_x.stateIncrease()
+
+
+def unblocked(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """A twin of `V` in which each entry of this rank's arrays, ghost or not, is an owned dof."""
+    dofmap, shared = V.dofmap, V.dofmap.index_map
+    size = (shared.size_local + shared.num_ghosts) * dofmap.index_map_bs
+    dofs = dofmap.list[:, :, None] * dofmap.bs + np.arange(dofmap.bs, dtype=np.int32)
+    cells = graph.adjacencylist(dofs.reshape(len(dofs), dofs.shape[1] * dofmap.bs))._cpp_object
+    twin = cpp.fem.DofMap(dofmap.dof_layout, common.IndexMap(V.mesh.comm, size), 1, cells, 1)
+    compiled = type(V._cpp_object)(V.mesh._cpp_object, V.element._cpp_object, twin)
+    return fem.FunctionSpace(V.mesh, V.ufl_element(), compiled)
 
 
 def has_original_cells(topology: mesh.Topology) -> bool:

@@ -125,11 +125,18 @@ def read(
     comm: MPI.Comm, path: _Path, names: Collection[str], kind: str, version: int
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """Some arrays of a file and its metadata, read by the first rank for all."""
-    content = None
+    arrays: dict[str, np.ndarray] = {}
+    metadata = None
     with together(comm):
         if comm.rank == 0:
-            content = load_arrays(path, kind=kind, version=version, names=names)
-    return comm.bcast(content)
+            arrays, metadata = load_arrays(path, kind=kind, version=version, names=names)
+    layouts, shared = comm.bcast(({k: (a.shape, a.dtype) for k, a in arrays.items()}, metadata))
+    for name, layout in layouts.items():  # pickling would make two more copies
+        arrays[name] = np.empty(*layout) if comm.rank else np.asarray(arrays[name], order="C")
+        data = arrays[name].reshape(-1).view(np.uint8)
+        for start in range(0, len(data), CHUNK):
+            comm.Bcast(data[start : start + CHUNK])
+    return arrays, shared
 
 
 def save_vectors(

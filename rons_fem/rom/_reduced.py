@@ -1,5 +1,6 @@
 """RONS in the coordinates of a basis, with the reduced mass matrix as its metric."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class ReducedProblem(ArrayProblem):
     """The correction and the projection of coordinates, for one reduced mass matrix `M`."""
 
     def __init__(self, M: np.ndarray, roster: Roster, way: Tensors | Assembled) -> None:
-        self._way = way
+        self._way = weakref.proxy(way)  # this object is in a cycle, which must not hold the tensors
         #: The gradients at the state, if they came with its right-hand side.
         self._known: np.ndarray | None = None
         super().__init__(M[0], roster, self._values_at, self._gradients_at, M)

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from rons_fem._collective import abort_on_uncaught, together, total
+from rons_fem._dolfinx import unblocked
 from rons_fem._errors import RONSError
 from rons_fem._invariants.assembly import Assembler
 from rons_fem._invariants.checks import check_form, compiling
@@ -50,22 +51,21 @@ def bilinear_blocks(
 
 
 class LocalMatrix:
-    """What this rank's cells add to a compiled bilinear form. Rows and columns include ghosts."""
+    """What this rank's cells add to a bilinear form. Rows and columns include ghosts.
+
+    Args:
+        form: A piece from `Space.compile_bilinear`.
+    """
 
     def __init__(self, form: fem.Form) -> None:
         self._form, self._csr = form, fem.create_matrix(form)
-        self.entries = self._csr.to_scipy(ghosted=True)
+        self.entries = self._csr.to_scipy()
 
-    def assemble(self) -> "LocalMatrix":
+    def assemble(self) -> Any:
+        """Renew the entries, and return them."""
         self._csr.data[:] = 0
         fem.assemble_matrix(self._csr, self._form)
-        return self
-
-    def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        extra = self.entries.shape[1] - len(x)  # columns that only other ranks' cells reach
-        if extra:
-            x = np.concatenate([x, np.zeros((extra, *x.shape[1:]), x.dtype)])
-        return self.entries @ x
+        return self.entries
 
 
 class Space:
@@ -82,16 +82,17 @@ class Space:
         abort_on_uncaught(self.comm)
         self.state = state = State([fem.Function(V, dtype=given.dtype) for V in given.spaces])
         self._assembler = assembler = Assembler(state)
+        self._unblocked = [unblocked(V) for V in state.spaces]
         with together(self.comm):
             blocks = bilinear_blocks(product, "The product", state, False)
         with compiling("The product"):
             self._matrices = [
                 (i, j, LocalMatrix(piece).assemble())
                 for (i, j), form in blocks.items()
-                for piece in assembler.compile(lower(form, state.is_complex))
+                for piece in self.compile_bilinear(assembler, lower(form, state.is_complex), i, j)
             ]
         self.diagonal = self._summed(
-            [(i, A.entries.diagonal()) for i, j, A in self._matrices if i == j]
+            [(i, A.diagonal()) for i, j, A in self._matrices if i == j]
         ).real
         pair = np.random.default_rng(self.comm.rank).random((2, state.size)).astype(state.dtype)
         gram = self.inner(self.apply(pair), pair)
@@ -99,6 +100,15 @@ class Space:
             hermitian = abs(gram - gram.conj().T).max() <= 1e-10 * abs(gram).max()
             if not (hermitian and (self.diagonal > 0).all()):
                 raise self.indefinite()
+
+    def compile_bilinear(
+        self, assembler: Assembler, form: ufl.Form | None, i: int, j: int
+    ) -> list[fem.Form]:
+        """Compile a lowered block. DOLFINx's own matrices take only equal block sizes up to 9."""
+        if form is None or form.empty():
+            return []
+        twins = ufl.TestFunction(self._unblocked[i]), ufl.TrialFunction(self._unblocked[j])
+        return assembler.compile(ufl.replace(form, dict(zip(form.arguments(), twins, strict=True))))
 
     @staticmethod
     def indefinite() -> RONSError:

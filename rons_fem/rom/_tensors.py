@@ -109,6 +109,7 @@ class Polynomials:
     def compute(self, stored: Iterable[Stored] | None = None) -> None:
         """Assemble the tensors, or take them from a file."""
         update_ghosts(self._functions)
+        self._spotted: list[bytes] | None = None  # if this is interrupted, the tensors are unusable
         for what, term, _ in self.entries:
             with compiling(what):
                 if stored is not None and _adopt(term, stored):
@@ -132,8 +133,9 @@ class Polynomials:
         if self._look() != self._spotted:
             raise RONSError(
                 "The mesh, or a Function in the model's forms, has changed since the tensors were "
-                "computed. Call model.refresh(). For a Function that changes often, make the "
-                "model with max_bytes=0, or write it as Constants times fixed Functions."
+                "computed, or that was interrupted. Call model.refresh(). For a Function that "
+                "changes often, make the model with max_bytes=0, or write it as Constants times "
+                "fixed Functions."
             )
 
     def follow(self, then: Callable[[], None]) -> None:
@@ -146,6 +148,7 @@ class Polynomials:
         atoms = [_evaluated(atom, values) for atom in self._expand.atoms]
         for k, (what, term, factor) in enumerate(self.entries):
             if (inside := _snapshot(term)) != self._inside[k]:
+                self._inside[k] = []
                 term.compute()
                 self._inside[k] = inside
             numbers = [atoms[i] for i in factor]
@@ -161,9 +164,9 @@ class Polynomials:
         Y, products = np.empty((len(self.terms), n, count), z.dtype), {}
         for term, y in zip(self.terms, Y, strict=True):
             if (degrees := (term.p, term.q)) not in products:
-                x = z[monomials(n, term.p)].prod(axis=1)
+                x = monomials(z, term.p)
                 if term.q:
-                    x = x[:, None] * z[monomials(n, term.q)].prod(axis=1).conj()
+                    x = x[:, None] * monomials(z, term.q).conj()
                 products[degrees] = x.reshape(-1, count)
             np.matmul(term.T, products[degrees], out=y)
         return Y
@@ -181,8 +184,10 @@ def _adopt(term: Term, stored: Iterable[Stored]) -> bool:
     for name, probe, tensor in stored:
         fits = (name, probe.shape) == (label(term), term.probe.shape)
         if fits and (abs(probe[:n] - term.probe[:n]) <= 1e-9 * term.probe[n:-1].real).all():
-            term.T = tensor()
-            return (term.T.shape, term.T.dtype) == (term.shape, term.probe.dtype)
+            T = tensor()
+            if whole := (T.shape, T.dtype) == (term.shape, term.probe.dtype):
+                term.T = T
+            return whole
     return False
 
 

@@ -32,10 +32,25 @@ from rons_fem.rom._space import LocalMatrix
 Blocks: TypeAlias = Sequence[ufl.Form | None]
 
 
+def monomials(z: np.ndarray, degree: int) -> np.ndarray:
+    """The monomials in the rows of `z`, in the lexicographic order of their sorted indices."""
+    if degree < 2:
+        return z if degree else np.ones_like(z[:1])
+    first, rest = _factors(len(z), degree)
+    x = monomials(z, degree - 1).take(rest, axis=0)
+    x *= z.take(first, axis=0)
+    return x
+
+
 @cache
-def monomials(n: int, degree: int) -> np.ndarray:
-    """A row of sorted indices for each monomial in `n` variables, in lexicographic order."""
-    return np.array(list(combinations_with_replacement(range(n), degree)), dtype=np.intp)
+def _factors(n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each monomial its first variable, and the place of the rest, counted from the end."""
+    counts = [_count(n - i, degree - 1) for i in range(n)]
+    return np.repeat(np.arange(n), counts), np.concatenate([np.arange(-k, 0) for k in counts])
+
+
+def _count(n: int, degree: int) -> int:
+    return comb(n + degree - 1, degree)
 
 
 def null_weights(state: State, assemble: Callable[[], np.ndarray]) -> np.ndarray:
@@ -66,8 +81,12 @@ class Workshop:
     @cached_property
     def columns(self) -> list[np.ndarray]:
         """For each Function of the state, the mean and the modes as columns."""
-        rows = [[part.copy() for part in self.basis._space.ghosted(z)] for z in self.basis._Z]
-        return [np.stack(parts, axis=1) for parts in zip(*rows, strict=True)]
+        space, Z = self.basis._space, self.basis._Z
+        columns = [np.empty((f.x.array.size, len(Z)), Z.dtype) for f in space.state.functions]
+        for k, z in enumerate(Z):
+            for array, part in zip(columns, space.ghosted(z), strict=True):
+                array[:, k] = part
+        return columns
 
     def slot(self, k: int) -> list[fem.Function]:
         """A state of scratch Functions. Number 0 is `U`, number 1 is `Ubar`."""
@@ -129,7 +148,7 @@ class Term:
             self.constants = [c for block in form if block for c in block.constants()]
         self._blocks, self.p, self.q = form, p, q
         n = len(shop.z)
-        self.shape = n, comb(n + p - 1, p) * comb(n + q - 1, q)
+        self.shape = n, _count(n, p) * _count(n, q)
         self._bar = not p or 0 < q < p  # a trial function for Ubar then takes fewer matrices
         own = q if self._bar else p
         self.matrices = self.shape[1] * own // (n + own - 1) if p + q > 1 else 0
@@ -179,14 +198,16 @@ class Term:
         if self.p + self.q == 0:
             self.T = self.probe[:n, None].copy()
             return
+        if not hasattr(self, "T"):  # an old one is overwritten, so that there are never two
+            self.T = np.empty(self.shape, shop.state.dtype)
         if self.p + self.q == 1:
-            T = np.empty(self.shape, shop.state.dtype)
             for j in range(n):
                 shop.fill(self.q, j, bool(self.q))
-                T[:, j] = self._test(self._vector()[0])
+                self.T[:, j] = self._test(self._vector()[0])
         else:
-            T = self._from_matrices()
-        self.T = total(shop.state.comm, T)
+            self._from_matrices()
+        for row in self.T:  # MPI takes a buffer of the size of what it sums
+            total(shop.state.comm, row)
 
     @cached_property
     def _bilinear(self) -> tuple[bool, list[tuple[int, int, fem.Form]]]:
@@ -201,28 +222,28 @@ class Term:
             for j, V in enumerate(spaces):
                 trial = [ufl.TrialFunction(V) if k == j else None for k in range(len(spaces))]
                 block = shop.derivative(form, bar, trial)
-                pieces += [(i, j, piece) for piece in shop.assembler.compile(block)]
+                compiled = shop.basis._space.compile_bilinear(shop.assembler, block, i, j)
+                pieces += [(i, j, piece) for piece in compiled]
         return bar, pieces
 
-    def _from_matrices(self) -> np.ndarray:
+    def _from_matrices(self) -> None:
         shop, (n, _), (bar, pieces) = self._shop, self.shape, self._bilinear
         own, other = (self.q, self.p) if bar else (self.p, self.q)
         matrices = [(i, j, LocalMatrix(piece)) for i, j, piece in pieces]
         tests = [(Z if self.plain else Z.conj()).T for Z in shop.columns]
         trials = [Z.conj() if bar else Z for Z in shop.columns]
-        T = np.zeros((n, len(monomials(n, self.p)), len(monomials(n, self.q))), shop.state.dtype)
+        T = self.T.reshape(n, _count(n, self.p), _count(n, self.q))
         view, start = T.swapaxes(1, 2) if bar else T, 0
-        for alpha in monomials(n, own - 1).tolist():
+        for alpha in combinations_with_replacement(range(n), own - 1):
             last = alpha[-1] if alpha else 0  # the monomials alpha + [j] for j >= last are adjacent
             factorials = np.array([_factorial([*alpha, j]) for j in range(last, n)])
-            for column, beta in enumerate(monomials(n, other).tolist()):
+            for column, beta in enumerate(combinations_with_replacement(range(n), other)):
                 for k, mode in enumerate(alpha + beta):
                     shop.fill(2 + k, mode, bar == (k < len(alpha)))
                 B = sum(tests[i] @ (A.assemble() @ trials[j][:, last:]) for i, j, A in matrices)
                 view[:, start : start + n - last, column] = B / (factorials * _factorial(beta))
             start += n - last
-        return T.reshape(self.shape)
 
 
-def _factorial(indices: list[int]) -> int:
+def _factorial(indices: Iterable[int]) -> int:
     return prod(map(factorial, Counter(indices).values()))

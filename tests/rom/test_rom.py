@@ -1,6 +1,7 @@
 """Reduced models, against the full forms assembled at the expanded state and a dense solve."""
 
 import itertools
+import tracemalloc
 import warnings
 from types import SimpleNamespace
 
@@ -184,6 +185,22 @@ def test_other_forms_and_large_tensors_go_through_assembly(burgers):
     # 5 rows, and 5 + 15 monomials of degrees 1 and 2.
     assert ReducedModel(s.basis, s.u, s.L, max_bytes=800).method == "tensors"
     assert "take 800 bytes" in ReducedModel(s.basis, s.u, s.L, max_bytes=799).reason
+
+
+@pytest.mark.ranks(2)
+def test_no_tensor_is_ever_allocated_twice(shared_path):
+    s = setting(fem.functionspace(ring(100), ("Lagrange", 2)), rank=120)
+    arguments, limit = (s.basis, s.u, s.u**2 * s.v * dx), 8 * 121 * (121 * 122 // 2)
+    ReducedModel(*arguments).save(path := shared_path / "model.npz")
+    tracemalloc.start()
+    try:
+        ReducedModel(*arguments, max_bytes=limit).refresh()
+        model = ReducedModel.load(path, *arguments, max_bytes=limit)
+        model.refresh()
+        assert limit < tracemalloc.get_traced_memory()[1] < 1.5 * limit
+    finally:
+        tracemalloc.stop()
+    assert_close(model.rate(s.a), expected(s, s.a, arguments[2]), 1e-9)
 
 
 def test_tensors_past_the_limit_are_never_allocated():
@@ -394,3 +411,19 @@ def test_the_state_is_borrowed_without_a_trace_in_petsc(burgers):
     s, x = burgers, burgers.u.x.petsc_vec
     ReducedModel(s.basis, s.u, s.L, update=x.norm).rate(3 * s.a)
     assert_close(x.norm(), np.linalg.norm(gather(s.u)), 1e-14)
+
+
+def test_a_refresh_that_is_interrupted_leaves_no_half_written_tensor_in_use(burgers, monkeypatch):
+    s, model = burgers, ReducedModel(burgers.basis, burgers.u, burgers.L)
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_space.LocalMatrix, "assemble", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            model.refresh()
+    with pytest.raises(RONSError, match="interrupted"):
+        model.rate(s.a)
+    model.refresh()
+    assert_close(model.rate(s.a), expected(s, s.a, s.L), 1e-11)
