@@ -111,13 +111,14 @@ class Driver:
         rons = self._rons
         targets = rons._targets.read(rons)
         rons.targets.update(self.roster.named(targets + gain))
+        rons._rates = None
 
     def project(self, x: np.ndarray) -> bool:
         """Make `x` the state and project it. Return whether it has moved."""
         self.put(x, update=False)
-        self._rons.project()
+        self._rons._project(None)
         last = self._rons._system.projections.last
-        return bool(last and last.iterations)
+        return bool(last and (last.iterations or last.clipped))
 
     def norm(self, x: np.ndarray) -> float:
         """The size of a change of the state."""
@@ -128,7 +129,8 @@ class Driver:
         system = self._rons._current()
         udot, values, at = rate(), system.values(), system.gradients()
         growth = system.total(at.G @ udot)
-        return np.array([values, growth, system.rates(), drift.scales(system, at, values)])
+        scales = drift.scales(system, at, values, drift.gauge(system, at))
+        return np.array([values, growth, system.rates(), scales])
 
     def work(self) -> list[object]:
         """Objects that each correction and each projection replaces."""

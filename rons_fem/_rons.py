@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from rons_fem._algebra.drift import measure
+from rons_fem._algebra.drift import measure, take_targets
 from rons_fem._callbacks import check_callback
 from rons_fem._collective import abort_on_uncaught, require_same, together
 from rons_fem._diagnostics.report import Report
@@ -17,6 +17,7 @@ from rons_fem._errors import RONSError
 from rons_fem._invariants.assembly import Assembler
 from rons_fem._invariants.checks import Invariant, checked, outline
 from rons_fem._state import fields, vectors
+from rons_fem._state.confinement import Confinement
 from rons_fem._state.layout import State, listed
 from rons_fem._system import System
 from rons_fem._targets import Targets
@@ -39,13 +40,19 @@ class RONS:
         invariants: A dict from names to UFL functionals or `Invariant`s, or a list of them,
             which are then named "I1", "I2" and so on.
         ksp: The user's solver, whose operator is `M`. Its settings are never changed. Without
-            it `M` is the L2 mass matrix, with unit rows for the Dirichlet dofs.
+            it `M` is the L2 mass matrix, with unit rows for the Dirichlet dofs, and `project`
+            takes its norm from the invariants.
         bcs: Dirichlet conditions. Their dofs are never corrected.
         update: Refreshes fields that follow from `u`. It is called before values are taken,
             and after each move of `u`; not in `solve` or `correct`, where they are current.
         movable: The fields that may be corrected, as Functions of the state or subspaces such
             as `W.sub(0)`. The default is all.
-        petsc_options: Options for the solver that is made when there is no `ksp`.
+        bounds: `(lower, upper)` for every field, or a list of `(field, lower, upper)` with fields
+            as in `movable`. Each bound is `None`, a number or a Function. `project` puts every
+            dof within them, and each dof takes a correction in proportion to its room.
+        weight: A non-negative UFL expression or Function, to which corrections are proportional,
+            or a list of `(field, expression)`. It is evaluated at each call.
+        petsc_options: Options for the solver of `M` that is made when there is no `ksp`.
         petsc_options_prefix: Its options prefix.
         jit_options: As for `dolfinx.fem.form`.
         form_compiler_options: As for `dolfinx.fem.form`.
@@ -66,6 +73,8 @@ class RONS:
         bcs: Sequence[fem.DirichletBC] | None = (),
         update: Callable[[], object] | None = None,
         movable: Sequence[fem.Function | fem.FunctionSpace] | None = None,
+        bounds: Sequence[Any] | None = None,
+        weight: ufl.core.expr.Expr | Sequence[tuple[Any, Any]] | None = None,
         petsc_options: dict | None = None,
         petsc_options_prefix: str | None = None,
         jit_options: dict | None = None,
@@ -73,6 +82,7 @@ class RONS:
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         self._open: System | None = None
+        self._rates: np.ndarray | None = None
         state = State(u)
         abort_on_uncaught(state.comm)
         self._bcs = listed(bcs or ())
@@ -87,12 +97,15 @@ class RONS:
             dirichlet = fields.dirichlet(state, self._bcs)
             held = ~fields.within(state, state.functions if movable is None else listed(movable))
         require_same(state.comm, outline(invariants, update))
+        confinement = Confinement(state, bounds, weight, jit_options)
         assembler = Assembler(state, form_compiler_options, jit_options, entity_maps)
         mass = MassMatrix(assembler, ksp, dirichlet, held)
         try:
             if ksp is None:
                 mass.configure(petsc_options or {}, petsc_options_prefix)
-            self._open = system = System(assembler, invariants, mass, update, self._fast)
+            self._open = system = System(
+                assembler, invariants, mass, confinement, update, self._fast
+            )
             self._roster, self._lam = system.roster, np.zeros(len(invariants))
             self._targets = Targets(state.comm, system.roster)
             if mass.solver.is_assembled():  # that of a LinearProblem is not, until its first solve
@@ -126,19 +139,39 @@ class RONS:
         system.enter(update=False)
         vectors.write(state, udot, system.correct(x, force).view(state.dtype))
 
-    def project(self) -> None:
-        """Move `u` onto the targets, by the least change in the norm of `M`.
+    def project(self, dt: float | fem.Constant | None = None) -> None:
+        """Move `u` within its bounds and onto the targets, by the least change.
 
-        The target of an inequality then falls to its value, so that it never grows again.
+        The change is measured in the norm of `M` if there is a `ksp`, and otherwise in one that
+        is made from the invariants. The target of an inequality then falls to its value, so that
+        it never grows again.
+
+        Args:
+            dt: The length of the step since the last call. The target of each invariant that has
+                a `rate` is first advanced over it, by the trapezoidal rule.
 
         Raises:
-            RONSError: If the targets are out of reach or far away. `u` is then as it was.
+            RONSError: If the targets are out of reach or far away. `u` and the targets are then
+                as they were.
         """
-        system, targets = self._system, self._targets.read(self)
+        self._project(dt)
+        self._take_rates()
+
+    def _project(self, dt: float | fem.Constant | None) -> None:
+        system, (targets, step) = self._system, self._targets.read_with_step(self, dt)
         system.enter(update=True)
-        if len(targets):
-            done = system.project(targets, lambda: self._targets.unwritten(self))
+        if step and system.functionals.has_rates:
+            now = system.rates()
+            targets = targets + step / 2 * (now + (now if self._rates is None else self._rates))
+        if len(targets) or system.bounds:
+            done = system.project(targets, lambda: self._targets.unwritten(self) & (not step))
             self._targets.leave(self, targets, done.after)
+
+    def _take_rates(self) -> None:
+        """Keep the rates at the start of the next step, if they are defined there."""
+        functionals, self._rates = self._system.functionals, None
+        if functionals.has_rates and np.isfinite(rates := functionals.rates().real).all():
+            self._rates = rates
 
     def _current(self) -> System:
         system = self._system
@@ -165,9 +198,8 @@ class RONS:
     def drift(self) -> dict[str, float]:
         """Each value's relative distance from its target, by name.
 
-        That is `|I - target| / |target|`, but the divisor is at least `sum |g_i u_i| / 4`, for the
-        gradient `g`. For a target that is small by cancellation it is at least `|g| |u| / 1000`.
-        An inequality has no drift below its target.
+        That is `|I - target| / |target|`. A target that is zero, or small by cancellation, is
+        replaced by the size of the terms that cancel. An inequality has no drift below its target.
         """
         return self.report().drift
 
@@ -179,7 +211,9 @@ class RONS:
 
     def reset(self) -> None:
         """Take the targets anew from the present state."""
-        self.targets = self.values()
+        self.targets = self._roster.named(take_targets(self._current()))
+        self._take_rates()
+        self._system.projections.restart()
         self._seen = dict(self.targets), dict.fromkeys(self.targets, 0.0)
 
     def report(self) -> Report:
@@ -191,14 +225,15 @@ class RONS:
     def _last_report(self) -> Report:
         system = self._system
         correction, projection = system.corrections.last, system.projections.last
+        solves, iterations = system.work()
         return Report(
             *self._seen,
             multipliers=self.multipliers,
             rank=correction.C.rank() if correction else None,
             correction=system.corrections.size,
             method=system.method,
-            solves=system.mass.solver.solves,
-            krylov_iterations=system.mass.solver.iterations,
+            solves=solves,
+            krylov_iterations=iterations,
             newton_iterations=projection.iterations if projection else 0,
             move=projection.move if projection else 0.0,
         )
@@ -207,7 +242,7 @@ class RONS:
         """Free the PETSc objects and vectors that this object owns. It may be called again."""
         if self._open is not None:
             self._lam = np.array(list(self.multipliers.values()))
-            self._open.mass.solver.close()
+            self._open.close()
             self._open = None
 
     def __enter__(self) -> Self:

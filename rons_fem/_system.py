@@ -1,6 +1,7 @@
 """Joins state, invariants and directions, and works on flat real arrays."""
 
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 
@@ -14,13 +15,15 @@ from rons_fem._algebra.vanishing import perturbed
 from rons_fem._collective import together, total
 from rons_fem._diagnostics.corrections import CorrectionWatch
 from rons_fem._diagnostics.projections import ProjectionWatch
-from rons_fem._diagnostics.suspicions import Suspicions
+from rons_fem._diagnostics.suspicions import FLAT, Suspicions
 from rons_fem._directions.choice import Directions
 from rons_fem._directions.mass_matrix import MassMatrix
-from rons_fem._errors import RONSError
+from rons_fem._errors import RONSError, warn
 from rons_fem._invariants.assembly import Assembler, update_ghosts
 from rons_fem._invariants.checks import Invariant, require_real, unreal
 from rons_fem._invariants.functionals import Functionals
+from rons_fem._state.confinement import Confinement
+from rons_fem._state.fields import real_fields
 
 
 class System(Problem):
@@ -36,21 +39,26 @@ class System(Problem):
         assembler: Assembler,
         invariants: dict[str, Invariant],
         mass: MassMatrix,
+        confinement: Confinement,
         update: Callable[[], object] | None,
         fast: bool,
     ) -> None:
         state, its = assembler.state, invariants.values()
         roster = Roster(list(invariants), [it.sense == "<=" for it in its])
-        super().__init__(state.dofs.view(float), roster, state.global_size // state.comm.size)
+        size = state.global_size // state.comm.size
+        super().__init__(state.dofs.view(float), roster, size, real_fields(state))
         self.assembler, self.state, self.mass, self._update = assembler, state, mass, update
-        self.functionals = Functionals(assembler, invariants, fast)
-        self._directions = Directions(mass, assembler, roster, fast)
-        self._balanced = np.array([it.rate is not None for it in its])
+        self.functionals = functionals = Functionals(assembler, invariants, fast)
+        self.bounds, self.linear[:] = confinement.bounds, functionals.linear
+        self.balanced[:] = [it.rate is not None for it in its]
+        self.given[:] = [it.gradient is not None for it in its]
+        self._directions = Directions(self, assembler, functionals.lowered, mass, confinement, fast)
         self.S, self.method, self.frozen = np.zeros(len(its)), "solver", mass.sparsity.frozen
-        suspicions, G = Suspicions(roster.names), self.functionals.G.view(float)
-        unrefreshed = np.array([it.gradient is not None and update is None for it in its])
+        suspicions, unrefreshed = Suspicions(roster.names), self.given & (update is None)
         self.corrections = CorrectionWatch(mass, suspicions)
-        self.projections = ProjectionWatch(mass, suspicions, G, unrefreshed)
+        self.projections = ProjectionWatch(assembler, mass, suspicions, unrefreshed)
+        for name in compress(roster.names, functionals.flat):
+            warn(f"{name!r} cannot be kept. {FLAT}")
 
     def correct(self, x: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
         """Correct `M^-1 f`, for which `x` is a guess, or else `x`. It may overwrite `x`."""
@@ -65,13 +73,13 @@ class System(Problem):
 
     def project(self, targets: np.ndarray, unwritten: Callable[[], np.ndarray]) -> Projection:
         """Move the state onto the targets. `unwritten` tells which the user has not advanced."""
-        direction, start, idle = self.direction(), self.x.copy(), []
+        direction, start, idle = self.direction(for_move=True), self.x.copy(), []
         self.require_real()
         done = project(self, direction, targets, start)
         try:
             if done.iterations and self.functionals.has_rates:
-                idle = [k for k in np.flatnonzero(self._balanced & unwritten()) if self.rates()[k]]
-            self.projections(self, done, start, idle)
+                idle = [k for k in np.flatnonzero(self.balanced & unwritten()) if self.rates()[k]]
+            self.projections(self, done, targets, start, idle)
         except (Warning, RONSError):  # the user may have made the warning an error
             self.restore(start)
             raise
@@ -85,11 +93,38 @@ class System(Problem):
         self.direction()
         return self.mass.inverse(f, x)
 
-    def direction(self) -> Direction:
+    def direction(self, for_move: bool = False) -> Direction:
         """Choose the direction, which may show that other dofs are frozen."""
-        direction = self._directions.choose()
+        direction = self._directions.for_move() if for_move else self._directions.for_rate()
         self.method, self.frozen = direction.name, self.mass.sparsity.frozen
         return direction
+
+    def work(self) -> tuple[int, int]:
+        """The linear solves so far, and their iterations."""
+        solver, energy = self.mass.solver, self._directions.energy
+        if energy is None:
+            return solver.solves, solver.iterations
+        return solver.solves + energy.solves, solver.iterations + energy.iterations
+
+    def close(self) -> None:
+        """Destroy the PETSc objects that are ours. Collective."""
+        self.mass.solver.close()
+        if self._directions.energy:
+            self._directions.energy.close()
+
+    def obstacle(self, k: int, flat: bool) -> str | None:
+        if flat and self.functionals.flat[k]:
+            return FLAT
+        if flat and k in self.latest.usable:
+            return "The weight vanishes wherever it could be changed. Widen weight=."
+        if flat and self.total(np.array([abs(self.latest.G[k, self.frozen]).sum()]))[0]:
+            return "It depends only on dofs that may not move. Check movable= and bcs=."
+        if not flat and not self.mass.is_own and self._directions.stiff:
+            return (
+                "A move in the norm of a mass matrix roughens a field whose derivatives an "
+                "invariant holds. Project with a RONS object that has no ksp."
+            )
+        return None
 
     def enter(self, update: bool) -> None:
         """Take the state as the user has left it, with fresh ghosts."""
@@ -134,7 +169,7 @@ class System(Problem):
         values = self.functionals.values()
         self.roster.require_finite(abs(values).tolist(), "value")
         if (abs(values.imag) > MAYBE_COMPLEX * abs(values.real)).any():
-            scales = drift.scales(self, self.gradients(), values.real)
+            scales = drift.present_scales(self, values.real)
             require_real(unreal(self.roster.names, values, scales))
 
     def rates(self) -> np.ndarray:

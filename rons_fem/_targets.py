@@ -1,6 +1,8 @@
 """The user's dict of targets, as the projections of full and reduced models take and leave it."""
 
 from collections.abc import MutableMapping
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -22,21 +24,28 @@ class Targets:
 
     def read(self, owner: Any) -> np.ndarray:
         """The targets as an array. A read-only mapping, as from `np.load`, becomes a dict."""
+        return self.read_with_step(owner, None)[0]
+
+    def read_with_step(self, owner: Any, dt: Any) -> tuple[np.ndarray, float]:
+        """The targets, and the user's time step as a number, which is zero for `None`."""
         with together(self._comm):
             targets = self._roster.read_targets(owner.targets)
+            step = 0.0 if dt is None else _time_step(dt)
         if not isinstance(owner.targets, MutableMapping):
             owner.targets = self._roster.named(targets)
         if self._comm.size == 1:
-            return targets
-        ends = np.array([targets, -targets])
+            return targets, step
+        ends = np.outer([1, -1], [*targets, step])
         self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        for name, high, low in zip(self._roster.names, ends[0], -ends[1], strict=True):
-            if high - low > FEASIBLE * abs(high):
-                raise RONSError(
-                    f"The target of invariant {name!r} differs between ranks, from {low} to "
-                    f"{high}. Sum what assemble_scalar returns with comm.allreduce first."
-                )
-        return ends[0]
+        for k in np.flatnonzero(ends.sum(axis=0) > FEASIBLE * abs(ends[0])):
+            span = f"differs between ranks, from {-ends[1, k]} to {ends[0, k]}"
+            if k == len(targets):
+                raise RONSError(f"dt {span}. Take the least with comm.allreduce(dt, MPI.MIN).")
+            raise RONSError(
+                f"The target of invariant {self._roster.names[k]!r} {span}. Sum what "
+                "assemble_scalar returns with comm.allreduce first."
+            )
+        return ends[0, :-1], ends[0, -1]
 
     def unwritten(self, owner: Any) -> np.ndarray:
         """For each target, whether no rank has set it since the last `leave`."""
@@ -49,3 +58,11 @@ class Targets:
         lowered = np.where(self._roster.inequality, targets + np.minimum(after, 0), targets)
         self._left = self._roster.named(lowered)
         owner.targets.update(self._left)
+
+
+def _time_step(dt: Any) -> float:
+    with suppress(ValueError):  # ragged
+        number = np.real_if_close(getattr(dt, "value", dt))[()]
+        if isinstance(number, Real) and np.isfinite(number):
+            return float(number)
+    raise RONSError(f"dt is {dt!r:.60}. Pass the length of the step, as a number or a Constant.")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rons_fem._algebra.dense import ArrayProblem, as_numbers
-from rons_fem._algebra.drift import measure
+from rons_fem._algebra.drift import measure, take_targets
 from rons_fem._algebra.projection import project
 from rons_fem._algebra.roster import Roster, by_name
 from rons_fem._algebra.tolerances import MAYBE_COMPLEX
@@ -27,6 +27,8 @@ class ArrayRONS:
             `dI = Re(vdot(g, da))`: that of `sum(abs(a)**2)` is `2 * a`.
         metric: `M`, as its diagonal in the state's shape, or as a dense Hermitian matrix that
             acts on the flattened state. The default is the identity.
+        bounds: `(lower, upper)`, each `None`, a number or an array like the state. `project`
+            then clips, and each entry takes a correction in proportion to its room.
 
     Attributes:
         targets: The values that `project` restores, by name. Writable.
@@ -39,6 +41,7 @@ class ArrayRONS:
         invariants: Mapping[str, _Pair] | Sequence[_Pair],
         *,
         metric: ArrayLike | None = None,
+        bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     ) -> None:
         self._pairs = by_name(invariants)
         for name, pair in self._pairs.items():
@@ -48,6 +51,9 @@ class ArrayRONS:
                 )
         like, self._roster = as_numbers(a, "The state"), Roster(list(self._pairs))
         self._problem = ArrayProblem(like, self._roster, self._values, self._gradients, metric)
+        self._problem.given[:] = True
+        if bounds is not None:
+            self._problem.bound(bounds)
         self.multipliers = dict.fromkeys(self._pairs, 0.0)
         self.reset(a)
 
@@ -97,4 +103,4 @@ class ArrayRONS:
 
     def reset(self, a: ArrayLike) -> None:
         """Take the targets from the state `a`."""
-        self.targets = self.values(a)
+        self.targets = self._roster.named(take_targets(self._problem.at(a)))

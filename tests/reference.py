@@ -120,6 +120,11 @@ def mass(V, bcs=()):
     return matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx, bcs)
 
 
+def block_mass(spaces):
+    forms = [ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx for V in spaces]
+    return matrix([[a if a is b else None for b in forms] for a in forms])
+
+
 def dense(M):
     rows = np.arange(*M.getOwnershipRange(), dtype=PETSc.IntType)
     columns = np.arange(M.getSize()[1], dtype=PETSc.IntType)

@@ -8,12 +8,15 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from rons_fem._algebra.direction import Correction, Explicit
+from rons_fem._algebra.bounds import Bounds
+from rons_fem._algebra.direction import Correction, Direction, Explicit
+from rons_fem._algebra.fields import Fields
 from rons_fem._algebra.gram import Gram
 from rons_fem._algebra.problem import Problem
 from rons_fem._algebra.roster import Roster
 from rons_fem._algebra.tolerances import MAYBE_COMPLEX
 from rons_fem._algebra.vanishing import perturbed
+from rons_fem._algebra.weighted import Weighted
 from rons_fem._errors import RONSError
 
 
@@ -89,9 +92,33 @@ class ArrayProblem(Problem):
         metric: ArrayLike | None = None,
     ) -> None:
         self.a = np.zeros(like.shape, np.result_type(like, float))
-        super().__init__(self.a.reshape(-1).view(float), roster, like.size)
+        super().__init__(self.a.reshape(-1).view(float), roster, like.size, Fields())
         self._values, self._gradients = values, gradients
-        self.direction = Dense(self.a, metric, roster)
+        dense = Dense(self.a, metric, roster)
+        self._diagonal = dense.diagonal
+        self.direction: Direction = dense
+
+    def bound(self, bounds: object) -> None:
+        """Take the user's `(lower, upper)`."""
+        if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+            raise RONSError("bounds must be (lower, upper), with None where there is no bound.")
+        ends = []
+        for end, absent in zip(bounds, (-np.inf, np.inf), strict=True):
+            end = as_numbers(absent if end is None else end, "A bound")
+            if np.iscomplexobj(end) or np.iscomplexobj(self.a):
+                raise RONSError(
+                    "Complex numbers have no order. Bound a real state by real numbers."
+                )
+            try:
+                ends.append(np.broadcast_to(end, self.a.shape).astype(float).ravel())
+            except ValueError:
+                raise RONSError(
+                    f"A bound has shape {end.shape}. Give a number, or shape {self.a.shape}."
+                ) from None
+        self.bounds = Bounds()
+        self.bounds.set(*ends)
+        self.direction = weighted = Weighted(self)
+        weighted.diagonal, weighted.inverse = self._diagonal, 1 / self._diagonal
 
     def read(self, a: ArrayLike, what: str) -> np.ndarray:
         """A copy of `a`, which must be like the state."""
@@ -110,8 +137,8 @@ class ArrayProblem(Problem):
 
     def correct(self, adot: np.ndarray, S: np.ndarray) -> Correction:
         """Correct the contiguous rate `adot` in place."""
-        G, _, _, usable = self.gradients()
-        return self.direction.correct(G, usable, S, adot.reshape(-1).view(float), None)
+        at = self.gradients()
+        return self.direction.correct(at.G, at.usable, S, adot.reshape(-1).view(float), None)
 
     def evaluate(self) -> np.ndarray:
         return self._values(self.a)
@@ -122,4 +149,4 @@ class ArrayProblem(Problem):
         return G.reshape(len(self.roster.names), self.a.size).view(float)
 
     def norm(self, x: np.ndarray) -> float:
-        return float(x @ (self.direction.diagonal * x)) ** 0.5
+        return float(x @ (self._diagonal * x)) ** 0.5

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rons_fem._algebra.gram import Gram
-from rons_fem._algebra.tolerances import REFINE
+from rons_fem._algebra.tolerances import FAR_MOVE, REFINE
 from rons_fem._errors import RONSError
 
 #: Sums an array over the ranks that share the state.
@@ -50,12 +50,23 @@ class Direction(ABC):
 
     #: What the report calls it.
     name: str
+    total: Total
+    #: The largest move that it may make, as a share of the state.
+    reach = FAR_MOVE
+    #: The direction that takes over if this one cannot reach the targets.
+    wider: "Direction | None" = None
 
-    @abstractmethod
     def correct(
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
     ) -> Correction:
-        """Correct `M^-1 f`, for which `x` is a guess, or else `x`. It may overwrite `x`."""
+        """Correct `M^-1 f`, for which `x` is a guess, or else `x`. It may overwrite `x`.
+
+        This one serves directions that know no `M`, and are given no `f`.
+        """
+        assert f is None
+        C, growth = self.aim(G, usable), self.total(G.dot(x))
+        x += self.step(finite(growth - S), 0.0)
+        return Correction(x, C.solve(growth - S), C, growth)
 
     @abstractmethod
     def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
@@ -72,7 +83,6 @@ class Explicit(Direction):
     G: np.ndarray
     W: np.ndarray
     C: Gram
-    total: Total
 
     def constrain(self, x: np.ndarray, growth: np.ndarray, S: np.ndarray) -> np.ndarray:
         """Move `x`, whose `growth` is `G^T x`, in place, so that `G^T x = S`. Return `lam`."""

@@ -1,28 +1,87 @@
-"""The measure of drift."""
+"""The measures of a drift and of a move. Neither depends on the units of any field."""
+
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from rons_fem._algebra.problem import Gradients, Problem
-from rons_fem._algebra.tolerances import CANCELLED, EPS, ROUNDING_SCALE, STATE_SCALE
+from rons_fem._algebra import tolerances as tol
+from rons_fem._algebra.fields import ratio
+from rons_fem._algebra.problem import Gradients, Origin, Problem
+from rons_fem._errors import RONSError
 
 #: Stands for a scale of zero, so that it can divide.
 TINY = 1e-300
 
 
-def scales(problem: Problem, gradients: Gradients, targets: np.ndarray) -> np.ndarray:
+class Gauge(NamedTuple):
+    """How large things are at a state.
+
+    Attributes:
+        terms: `sum |g_i u_i|`, for each gradient.
+        norms: Those of the fields.
+        sizes: What a move of each field is measured against. A field that is passing through
+            zero, as a velocity does, counts as large as it would be if it held all the energy.
+    """
+
+    terms: np.ndarray
+    norms: np.ndarray
+    sizes: np.ndarray
+
+
+def gauge(problem: Problem, at: Gradients) -> Gauge:
+    x, magnitudes, m = problem.x, abs(problem.x), len(at.G)
+    sums = np.array([*(abs(g) @ magnitudes for g in at.G), *problem.fields.dots(x, x)])
+    terms, norms = problem.total(sums)[:m], np.sqrt(sums[m:])
+    if len(norms) == 1:
+        return Gauge(terms, norms, norms)
+    alone = ratio(terms[:, None], np.sqrt(at.squares) * at.sound)  # a field that holds it all
+    sizes = np.where(problem.linear[:, None], tol.TRACE * alone, np.sqrt(alone * norms))
+    return Gauge(terms, norms, np.maximum(norms, sizes.max(axis=0, initial=0)))
+
+
+def scales(problem: Problem, at: Gradients, targets: np.ndarray, of: Gauge) -> np.ndarray:
     """What a drift is measured against: the target, unless that is small by cancellation."""
-    x, magnitudes = problem.x, abs(problem.x)
-    sums = problem.total(np.array([*(abs(g) @ magnitudes for g in gradients.G), x @ x]))
-    terms, size = sums[:-1], abs(targets)
-    # A field that is zero but for noise, as the velocity of a lake at rest, has no scale of
-    # its own. Any other keeps its own, however small it is beside the rest of the state.
-    whole = (size <= CANCELLED * terms) * STATE_SCALE * np.sqrt(gradients.squares) * sums[-1] ** 0.5
-    terms *= np.where(gradients.noise, 1 / EPS, ROUNDING_SCALE)
+    size = abs(targets)
+    whole = (size <= tol.CANCELLED * of.terms) * tol.STATE_SCALE * (np.sqrt(at.squares) @ of.sizes)
+    terms = of.terms * np.where(at.noise, 1 / tol.EPS, tol.ROUNDING_SCALE)
     return np.maximum(np.maximum.reduce([size, terms, whole]), problem.least_scales() + TINY)
+
+
+def present_scales(problem: Problem, targets: np.ndarray) -> np.ndarray:
+    at = problem.gradients()
+    return scales(problem, at, targets, gauge(problem, at))
 
 
 def measure(problem: Problem, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values, and their drifts from the targets."""
     values = problem.values()
-    excess = problem.roster.excess(values - targets)
-    return values, excess / scales(problem, problem.gradients(), targets)
+    excess, now = problem.roster.excess(values - targets), present_scales(problem, targets)
+    # A scale that has grown with the drift itself would hide a blow-up.
+    origin = problem.origin
+    first = np.where(origin.scales <= TINY, now, np.minimum(origin.scales, now))
+    first = np.where(origin.blank, np.maximum(origin.scales, now), first)
+    return values, excess / np.maximum.reduce([abs(targets), now - tol.BLOWN_UP * excess, first])
+
+
+def take_targets(problem: Problem) -> np.ndarray:
+    """The values, which become the `origin`."""
+    values = problem.values()
+    origin = Origin(values, np.zeros(len(values)), np.zeros(len(values), bool))
+    with suppress(RONSError):  # the gradient of a root, say, is infinite at a zero state
+        at = problem.gradients()
+        of, vectors, lengths = gauge(problem, at), problem.fields.vectors, np.sqrt(at.squares)
+        whole = np.sqrt(np.bincount(vectors, of.norms**2))[vectors]
+        blank = lengths @ of.norms <= tol.BLANK * (lengths @ whole)
+        origin = Origin(values, scales(problem, at, values, of), blank)
+    problem.origin, problem.aimed, problem.settled = origin, None, np.zeros(len(values))
+    return values
+
+
+def move(problem: Problem, dx: np.ndarray, start: np.ndarray, of: Gauge) -> float:
+    """The size of a move from `start`: the largest over the fields, each against its own size."""
+    if problem.fields.count == 1:
+        length = problem.norm(dx)
+        return length and length / (problem.norm(start) or TINY)
+    lengths = np.sqrt(problem.total(problem.fields.dots(dx, dx)))
+    return float(ratio(lengths, np.maximum(of.sizes, tol.EPS * lengths)).max())

@@ -6,18 +6,39 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rons_fem._algebra.bounds import Bounds
+from rons_fem._algebra.fields import Fields
 from rons_fem._algebra.roster import Roster
 from rons_fem._algebra.tolerances import NOISY, RETEST, round_off
 from rons_fem._algebra.vanishing import sketch, squares
 
 
 class Gradients(NamedTuple):
-    """`G`, the `squares` of its columns, which are `noise`, and the others that do not vanish."""
+    """The gradients at a state.
+
+    Attributes:
+        G: The gradients.
+        squares: Their squared norms on each field.
+        sound: For each gradient and field, whether it is neither zero nor rounding noise.
+        noise: For each gradient, whether it is nothing but noise.
+        usable: The gradients that are sound on some field.
+    """
 
     G: np.ndarray
-    squares: list[float]
+    squares: np.ndarray
+    sound: np.ndarray
     noise: np.ndarray
     usable: list[int]
+
+
+class Origin(NamedTuple):
+    """The `values` that were taken as targets, the `scales` of their drifts at that state, and
+    whether they were `blank`: integrals of fields that were zero. The scale of such a one is the
+    largest that a projection has met."""
+
+    values: np.ndarray
+    scales: np.ndarray
+    blank: np.ndarray
 
 
 class Problem(ABC):
@@ -26,16 +47,31 @@ class Problem(ABC):
     Attributes:
         x: This rank's part of the state. Whoever changes it calls `moved`.
         frozen: The entries of `x` that no correction may change.
+        bounds: Those on `x`, if there are any.
         tolerance: The drift that counts as round-off.
-        settled: What the last projection left of `values - targets`.
+        linear: For each invariant, whether it is known to be linear.
+        balanced: For each, whether it has a rate.
+        given: For each, whether its gradient is the user's.
+        latest: The last gradients.
+        origin: Where the targets were taken, if that is known.
+        aimed: The targets of the last projection since then, if there was one.
+        settled: What it left of `values - targets`.
     """
 
-    def __init__(self, x: np.ndarray, roster: Roster, size: int) -> None:
-        self.x, self.roster, self.tolerance = x, roster, round_off(size)
+    latest: Gradients
+
+    def __init__(self, x: np.ndarray, roster: Roster, size: int, fields: Fields) -> None:
+        self.x, self.roster, self.fields, self.tolerance = x, roster, fields, round_off(size)
         self.frozen = np.empty(0, dtype=np.intp)
+        self.bounds: Bounds | None = None
         m = len(roster.names)
+        self.linear, self.balanced, self.given = np.zeros((3, m), bool)
+        self.origin = Origin(np.full(m, np.nan), np.zeros(m), np.zeros(m, bool))
+        self.aimed: np.ndarray | None = None
         self.settled = np.zeros(m)
-        self._tested, self._noise, self._usable = [np.nan] * m, np.zeros(m, bool), list(range(m))
+        self._tested = [np.nan] * (m * fields.count)
+        self._verdict: tuple[np.ndarray, np.ndarray, list[int]]
+        self._verdict = np.zeros((m, fields.count), bool), np.zeros(m, bool), []
 
     @abstractmethod
     def evaluate(self) -> np.ndarray:
@@ -60,6 +96,13 @@ class Problem(ABC):
         """No drift is measured against less."""
         return 0.0
 
+    def obstacle(self, k: int, flat: bool) -> str | None:
+        """What in the user's set-up may keep invariant `k` from its target, with the mend.
+
+        It is `flat` if its gradient vanishes.
+        """
+        return None
+
     def restore(self, start: np.ndarray) -> None:
         """Go back to an earlier state while an exception is on its way."""
         self.x[:] = start
@@ -75,12 +118,16 @@ class Problem(ABC):
     def gradients(self) -> Gradients:
         """The gradients, which must be finite, and which of them do not vanish."""
         G = self.differentiate()
-        sizes = self.total(squares(G, self.frozen)).tolist()
-        if not all(t / RETEST <= s <= t * RETEST for s, t in zip(sizes, self._tested, strict=True)):
-            self.roster.require_finite(sizes, "gradient")
-            change = sketch(G, self.frozen)
-            change -= sketch(self.differentiate(perturb=True), self.frozen)
-            G, self._tested = self.differentiate(), sizes
-            self._noise = self.total(np.vecdot(change, change)) > NOISY * np.array(sizes)
-            self._usable = [k for k, size in enumerate(sizes) if size > 0 and not self._noise[k]]
-        return Gradients(G, sizes, self._noise, self._usable)
+        sizes = self.total(squares(G, self.frozen, self.fields))
+        now = sizes.ravel().tolist()
+        if not all(t / RETEST <= s <= t * RETEST for s, t in zip(now, self._tested, strict=True)):
+            self.roster.require_finite(sizes.sum(axis=1).tolist(), "gradient")
+            change = sketch(G, self.frozen, self.fields)
+            change -= sketch(self.differentiate(perturb=True), self.frozen, self.fields)
+            G, self._tested = self.differentiate(), now
+            noisy = self.total(np.vecdot(change, change)) > NOISY * sizes
+            sound = (sizes > 0) & ~noisy
+            usable = sound.any(axis=1)
+            self._verdict = sound, noisy.any(axis=1) & ~usable, np.flatnonzero(usable).tolist()
+        self.latest = Gradients(G, sizes, *self._verdict)
+        return self.latest

@@ -10,6 +10,8 @@ EPS = float(np.finfo(float).eps)
 DEPENDENT = 1e-12
 #: Below this one they are nearly dependent, and level sets may touch in place of crossing.
 WEAK = 1e-4
+#: Below this one the later of two invariants may follow, if no near state keeps both.
+ALIKE = 1e-2
 #: Below this one a solve with `C` loses two digits, so a second pass takes out what is left.
 REFINE = 1e-2
 #: An inequality that is broken by this share of the terms in it is met: the rest is rounding.
@@ -32,6 +34,12 @@ ROUNDING_SCALE = 1 / 4
 CANCELLED = 1e-2
 #: Its drift is then measured against at least this share of `|g| |u|`.
 STATE_SCALE = 1e-3
+#: A drift of one part in so many of those sums is no rounding error, and they do not excuse it.
+BLOWN_UP = 16
+#: A field that holds less than this share of a linear invariant has its move measured against it.
+TRACE = 1e-2
+#: A component of a vector that is below this share of the whole is a zero that was rounded.
+BLANK = 1e-14
 #: An imaginary part above this share of a value may be real, and one above the next is.
 MAYBE_COMPLEX, COMPLEX = 1e-10, 1e-8
 
@@ -39,6 +47,11 @@ MAYBE_COMPLEX, COMPLEX = 1e-10, 1e-8
 
 #: It mends the error of a step. A larger drift, or a larger move, is a mistake of the user's.
 FAR_DRIFT, FAR_MOVE = 0.5, 0.25
+#: A move that is confined to a rim is as large as the square root of the drift.
+FAR_CONFINED_MOVE = 0.75
+#: A balance that starts from zero may miss by so many times what came in during the step, until
+#: that is the second share of its scale.
+YOUNG, GROWN = 4, 1e-2
 #: An iteration that stagnates below this drift has met the noise in the values.
 NOISE = 1e-10
 #: A step needs no more accuracy than leaves this drift, and no less than the second.
@@ -49,10 +62,24 @@ SLOW = 1e-3
 CRAWLING = 0.02
 #: In the noise, a step is worth another only if it leaves less of the step, and of the drift.
 STAGNANT_STEP, STAGNANT_DRIFT = 0.5, 0.9
-#: An invariant that is left to follow may drift by this many margins, within the two ends.
+#: A target that was written or advanced may contradict the others. If its invariant is left to
+#: follow, it may gain so many margins of drift in a step, within the two ends...
 FOLLOWING, LEAST_FOLLOWING, MOST_FOLLOWING = 100, 1e-8, 1e-4
-#: Newton's method needs under ten, if it converges.
-MAX_ITERATIONS = 25
+#: ...or this share of what the step gave it, which shows that the others have brought it back.
+FOLLOWED = 0.1
+#: A drift of so many times the round-off is not worth a wider direction.
+NEAR_ENOUGH = 4
+#: Newton's method needs under ten, if it converges. Each step that bounds cut short adds one.
+MAX_ITERATIONS = 60
+
+# Bounds.
+
+#: Room of this share of the state is rounding noise, and a move along it would land at random.
+NO_ROOM = 1e-12
+#: A dof that may not move is put onto its bound if it is out by this share, as a solver leaves it.
+OVERSTEP = 1e-6
+#: So many passes settle which bound each dof is moving towards.
+SIGN_PASSES = 4
 
 
 def round_off(size: int) -> float:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from rons_fem._algebra.fields import Fields
 from rons_fem._algebra.tolerances import PERTURBATION
 
 #: A sketch has about this many entries.
@@ -26,21 +27,28 @@ def perturbed(x: np.ndarray, factor: float | None = None) -> Iterator[None]:
         x[:] = kept
 
 
-def sketch(G: np.ndarray, frozen: np.ndarray) -> np.ndarray:
-    """Shorter vectors with about the same norms and distances: sums of runs with random signs."""
-    n = G.shape[1]
-    signs: np.ndarray = np.random.default_rng(0).integers(0, 2, (n,), dtype=np.int8) * 2 - 1
+def sketch(G: np.ndarray, frozen: np.ndarray, fields: Fields) -> np.ndarray:
+    """For each gradient and field, a short vector with about the same norm and distances.
+
+    Its entries are sums of runs with random signs.
+    """
+    signs: np.ndarray = np.random.default_rng(0).integers(0, 2, G.shape[1:], dtype=np.int8) * 2 - 1
     signs[frozen] = 0
-    runs = np.arange(0, n, 1 + n // _SKETCH)
-    return np.array([np.add.reduceat(g * signs, runs) for g in G]).reshape(len(G), len(runs))
+    result = np.zeros((len(G), fields.count, min(_SKETCH, G.shape[1])))
+    for f, part in enumerate(fields.parts):
+        n = signs[part].size
+        runs = np.arange(0, n, 1 + n // _SKETCH)
+        for k, g in enumerate(G):
+            result[k, f, : len(runs)] = np.add.reduceat(g[part] * signs[part], runs)
+    return result
 
 
-def squares(G: np.ndarray, frozen: np.ndarray) -> np.ndarray:
-    """This rank's share of the squared norms, over the entries that may move."""
+def squares(G: np.ndarray, frozen: np.ndarray, fields: Fields) -> np.ndarray:
+    """This rank's share of the squared norms on each field, over the entries that may move."""
     if not frozen.size:
-        return np.vecdot(G, G)
+        return fields.dots(G, G)
     held = G[:, frozen]
     G[:, frozen] = 0
-    result = np.vecdot(G, G)
+    result = fields.dots(G, G)
     G[:, frozen] = held
     return result

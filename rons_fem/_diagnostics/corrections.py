@@ -31,15 +31,28 @@ class CorrectionWatch:
         missed = self._missed(problem, done, at, S) if len(done.C.active) < len(S) else []
         self._suspicions.note(NOT_ENFORCED, missed)
         if self.last is None and f is not None and self.size > tol.NOTABLE:
-            gap, size = self._mass.lengths([f - self._mass.solver.apply(problem.x), f])
-            if gap < tol.NEXT_STATE * size:
-                warn(NO_RATE)
+            self._next_state(problem, done, at.G, S, f)
         self.last = done._replace(rate=np.empty(0))
 
+    def _growth(self, done: Correction, G: np.ndarray, S: np.ndarray) -> np.ndarray:
+        """`G^T x` for the uncorrected rate."""
+        mass = self._mass
+        if done.growth is not None:
+            return done.growth
+        return S + mass.total(G @ mass.inverse(done.lam @ G * (mass.sparsity.weights > 0)))
+
+    def _next_state(
+        self, problem: Problem, done: Correction, G: np.ndarray, S: np.ndarray, f: np.ndarray
+    ) -> None:
+        """A true rate may be close to `u` too, but what is taken out of it is not that of `u`."""
+        gap, size = self._mass.lengths([f - self._mass.solver.apply(problem.x), f])
+        if gap < tol.NEXT_STATE * size:
+            b, own = self._growth(done, G, S) - S, problem.total(G @ problem.x)
+            if (abs(b - own) < tol.NEXT_STATE * abs(own)).any():
+                warn(NO_RATE)
+
     def _signs(self, done: Correction, G: np.ndarray, S: np.ndarray) -> None:
-        mass, growth = self._mass, done.growth
-        if growth is None:
-            growth = S + mass.total(G @ mass.inverse(done.lam @ G * (mass.sparsity.weights > 0)))
+        growth = self._growth(done, G, S)
         self._signs_wanted -= 1
         self._suspicions.note(WRONG_SIGN, np.flatnonzero(abs(growth + S) < tol.MIRRORED * abs(S)))
 

@@ -2,38 +2,105 @@
 
 import numpy as np
 
+from rons_fem._algebra.fields import ratio
 from rons_fem._algebra.problem import Problem
 from rons_fem._algebra.projection import Projection
 from rons_fem._diagnostics import tolerances as tol
-from rons_fem._diagnostics.suspicions import IDLE, STALE, Suspicions
+from rons_fem._diagnostics.integrals import IntegralWatch
+from rons_fem._diagnostics.stability import StabilityWatch
+from rons_fem._diagnostics.suspicions import IDLE, LEFT_BEHIND, STALE, Suspicions
 from rons_fem._directions.mass_matrix import MassMatrix
+from rons_fem._invariants.assembly import Assembler
 
 
 class ProjectionWatch:
-    """Keeps the `last` projection. `G` holds the latest gradients; some are `unrefreshed`, that
-    is, given by the user with no `update`."""
+    """Keeps the `last` projection. Some gradients are `unrefreshed`: given with no `update`.
+
+    A look at the vectors costs as much as a projection. So one is taken while the run is young,
+    when a drift has doubled, while a suspicion is open, and otherwise now and then.
+    """
 
     def __init__(
-        self, mass: MassMatrix, suspicions: Suspicions, G: np.ndarray, unrefreshed: np.ndarray
+        self,
+        assembler: Assembler,
+        mass: MassMatrix,
+        suspicions: Suspicions,
+        unrefreshed: np.ndarray,
     ) -> None:
-        self._mass, self._suspicions, self._G, self._unrefreshed = mass, suspicions, G, unrefreshed
+        self._mass, self._suspicions, self._unrefreshed = mass, suspicions, unrefreshed
+        self._integrals = IntegralWatch(assembler)
+        self._stability = StabilityWatch(suspicions.names)
         self.last: Projection | None = None
-        self._left: np.ndarray | None = None
+        self.restart()
 
-    def __call__(self, problem: Problem, done: Projection, start: np.ndarray, idle: list) -> None:
+    def restart(self) -> None:
+        """Forget the run so far."""
+        self._left: np.ndarray | None = None
+        self._calls, self._least = 0, [np.inf] * len(self._unrefreshed)
+        self._largest = np.zeros(len(self._unrefreshed))
+        self._integrals.restart()
+        self._stability.restart()
+
+    def __call__(
+        self, problem: Problem, done: Projection, targets: np.ndarray, start: np.ndarray, idle: list
+    ) -> None:
         """Take a move from `start`, which is overwritten, with `idle` targets that stood still."""
         self.last, left, self._left = done, self._left, None
-        excess, leaks = problem.roster.excess(done.before), np.zeros(len(done.before))
-        drifted = excess > tol.DRIFTED * done.scales
-        if done.iterations:
-            self._suspicions.note(IDLE, idle)
-        if done.iterations and left is not None:
-            reach = self._mass.lengths(self._G) * problem.norm(np.subtract(start, left, out=left))
-            np.divide(excess, reach, out=leaks, where=drifted & (excess < tol.RETARGETED * reach))
-        self._suspicions.leaks("step", leaks.tolist())
-        if done.iterations and (asked := drifted & self._unrefreshed).any():
-            expected, found = problem.total(self._G @ (problem.x - start)), done.after - done.before
-            wrong = abs(expected - found) > tol.LARGE * np.maximum(abs(expected), abs(found))
-            self._suspicions.note(STALE, np.flatnonzero(asked & wrong))
+        if done.iterations or done.clipped:
+            self._calls += 1
+            drifts = (done.before / np.copysign(done.scales, targets)).tolist()
+            self._stability.add(drifts)
+            if self._is_due(drifts):
+                self._look(problem, done, start, left)
+            if done.iterations:
+                self._suspicions.note(IDLE, idle)
+        if done.followers:
+            after = (problem.roster.excess(done.after) / done.scales).tolist()
+            self._suspicions.note(
+                LEFT_BEHIND, [k for k in done.followers if after[k] > tol.BEHIND], after
+            )
         start[:] = problem.x
         self._left = start
+
+    def _is_due(self, drifts: list[float]) -> bool:
+        sizes = [max(abs(drift), tol.DRIFTED) for drift in drifts]
+        due = (
+            self._calls <= tol.YOUNG
+            or self._calls % tol.LOOK == 0
+            or any(now > 2 * least for now, least in zip(sizes, self._least, strict=True))
+            or self._suspicions.open
+            or self._integrals.suspicions.open
+        )
+        self._least = sizes if due else list(map(min, sizes, self._least))
+        return due
+
+    def _look(
+        self, problem: Problem, done: Projection, start: np.ndarray, left: np.ndarray | None
+    ) -> None:
+        G, excess = problem.latest.G, problem.roster.excess(done.before)
+        drifted = excess > tol.DRIFTED * done.scales
+        if (asked := drifted & self._unrefreshed).any() and not done.clipped:
+            expected, found = problem.total(G @ (problem.x - start)), done.after - done.before
+            wrong = abs(expected - found) > tol.LARGE * np.maximum(abs(expected), abs(found))
+            self._suspicions.note(STALE, np.flatnonzero(asked & wrong))
+        if left is None:
+            return
+        step = np.subtract(start, left, out=left)
+        reach, whole = self._reach(problem, step, start)
+        self._largest = np.maximum(self._largest, reach)
+        moving = reach > np.maximum(tol.STEADY * self._largest, tol.STILL * whole)
+        judged = drifted & moving & (excess < tol.RETARGETED * reach)
+        judged &= ~(problem.origin.blank & problem.balanced)  # it is all quadrature error so far
+        self._stability.judge(ratio(reach, whole) * ~problem.linear * moving)
+        if not done.clipped:
+            self._suspicions.leaks("step", (ratio(excess, reach) * judged).tolist())
+        steered = problem.linear & (excess > tol.ROUNDED * done.scales)
+        self._integrals(problem, step, start, problem.latest.sound[steered].any(axis=0))
+
+    def _reach(self, problem: Problem, *changes: np.ndarray) -> np.ndarray:
+        """The most that a change of each one's size, field by field, could do to each invariant."""
+        sparsity, dots = self._mass.sparsity, problem.fields.dots
+        squares = [dots(x, x * sparsity.diagonal) for x in changes]
+        squares += [dots(g, g * sparsity.weights) for g in problem.latest.G]
+        lengths = np.sqrt(problem.total(np.array(squares)))
+        return lengths[: len(changes)] @ lengths[len(changes) :].T

@@ -24,7 +24,8 @@ class Report:
         multipliers: The multipliers of the last correction.
         rank: How many independent gradients it found, or `None` before the first.
         correction: Its size as a share of the uncorrected rate, estimated with `diag(M)`.
-        method: How `M^-1` is applied: "diagonal", "projected CG" or "solver".
+        method: The last direction. "diagonal", "projected CG" and "solver" apply `M^-1`, "energy"
+            is the projection's default norm, and "weighted" follows `bounds` or `weight`.
         solves: Linear solves since the object was made.
         krylov_iterations: Their iterations.
         newton_iterations: The iterations of the last projection.

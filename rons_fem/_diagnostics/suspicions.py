@@ -16,8 +16,16 @@ WRONG_SIGN = (
     "sign error in the rate: it is dI/dt, so a loss is negative."
 )
 IDLE = (
-    "has a rate=, but its target is never advanced, so project() holds it constant. Add the "
-    "integral of the rate over each step to its entry in targets, or use integrate()."
+    "has a rate=, but its target is never advanced, so project() holds it constant. Call "
+    "project(dt), or add the integral of the rate over each step to its entry in targets."
+)
+FLAT = (
+    "Its gradient is zero at every state, as that of a step by conditional or sign is. Write a "
+    "smooth step, such as (1 + tanh(u / width)) / 2, about a cell wide."
+)
+LEFT_BEHIND = (
+    "has drifted by {size:.1e}. Its gradient is nearly parallel to those of the invariants before "
+    "it, so project() keeps those and lets it follow. If it matters more, list it first."
 )
 NOT_ENFORCED = (
     "cannot be kept at this state: its gradient vanishes on the dofs that may move, or depends "
@@ -27,6 +35,14 @@ STALE = (
     "does not change as its gradient= says, so project() and drift() are not to be trusted. If a "
     "field in it follows from u, pass update= with a function that refreshes that field. "
     "Otherwise check the gradient."
+)
+UNSTABLE = (
+    "has grown in each of the last {count:.0f} steps, by {size:.0%} in all, and project() has "
+    "taken that back. The time step looks unstable, so the answer is bounded but wrong. Shorten it."
+)
+UNLISTED = (
+    "has an integral that your steps keep, but project() changes it, which harms the solution. "
+    "List it as an invariant too, such as u * dx."
 )
 NO_RATE = (
     "the solution of this solve is close to u, so it looks like the next state and not like a "
@@ -39,21 +55,28 @@ class Suspicions:
     """Counts how often in a row each has arisen. All its inputs are the same on every rank."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._names = names
+        self.names = names
         self._counts: dict[str, dict[int, int]] = {}
         self._warned: set[int] = set()
+
+    @property
+    def open(self) -> bool:
+        """Whether something has arisen that the next call may confirm."""
+        return bool(self._counts)
 
     def note(self, text: str, suspects: Iterable[int], sizes: Sequence[float] = ()) -> None:
         """Take all invariants of which `text` seems true at this call."""
         before = self._counts.pop(text, {})
-        counts = self._counts[text] = {k: before.get(k, 0) + 1 for k in suspects}
+        counts = {k: before.get(k, 0) + 1 for k in suspects if k not in self._warned}
+        if counts:
+            self._counts[text] = counts
         for k, count in counts.items():
-            if count >= REPEATS and k not in self._warned:
+            if count >= REPEATS:
                 self._warned.add(k)
-                warn(f"{self._names[k]!r} {text.format(size=sizes[k]) if sizes else text}")
+                warn(f"{self.names[k]!r} {text.format(size=sizes[k]) if sizes else text}")
 
     def leaks(self, what: str, shares: list[float]) -> None:
         """Take each invariant's leak, as a share of the rate or the step, and blame the largest."""
-        limit = max(LARGE, max(shares) / 2)
+        limit = max(LARGE, max(shares, default=0) / 2)
         suspects = [k for k, share in enumerate(shares) if share > limit]
         self.note(_NOT_KEPT.replace("{what}", what), suspects, shares)

@@ -35,10 +35,11 @@ class MassMatrix:
     ) -> None:
         self._state = state = assembler.state
         self._geometry: list[np.ndarray] = []
+        self.is_own = ksp is None
         # A reference of our own: a LinearProblem destroys its solver when it goes out of scope.
         ksp = self._own_solver(assembler, dirichlet) if ksp is None else copy(ksp)
         self.solver = LinearSolver(state, ksp)
-        self.sparsity = Sparsity(self.solver, state, dirichlet, held)
+        self.sparsity = Sparsity(self.solver, state, dirichlet, held, self.is_own)
 
     def _own_solver(self, assembler: Assembler, dirichlet: np.ndarray) -> PETSc.KSP:
         spaces = self._state.spaces
@@ -89,7 +90,7 @@ class MassMatrix:
 
     def refresh(self, probe: bool = True) -> None:
         """Notice a change of the mesh or of the matrix: with a `probe`, even one of its memory."""
-        solver = self.solver
+        solver, probe = self.solver, probe and not self.is_own
         moved = bool(self._geometry) and fingerprint(self._geometry) != self._assembled_for
         changes = [moved, *solver.changes(probe)]
         if solver.comm.size > 1:

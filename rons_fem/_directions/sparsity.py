@@ -23,6 +23,7 @@ class Sparsity:
         state: The state.
         dirichlet: A mask of the dofs that the Dirichlet conditions in `bcs` fix.
         held: A mask of other dofs that no correction may change.
+        is_own: Whether we have assembled `M`, and so know all its Dirichlet rows.
 
     Attributes:
         coupled: Whether `M` has entries off its diagonal.
@@ -39,9 +40,14 @@ class Sparsity:
     """
 
     def __init__(
-        self, solver: LinearSolver, state: State, dirichlet: np.ndarray, held: np.ndarray
+        self,
+        solver: LinearSolver,
+        state: State,
+        dirichlet: np.ndarray,
+        held: np.ndarray,
+        is_own: bool,
     ) -> None:
-        self._solver, self._state = solver, state
+        self._solver, self._state, self._is_own = solver, state, is_own
         self._given = self.dirichlet = np.flatnonzero(state.real_view(dirichlet))
         self._held = np.flatnonzero(state.real_view(held))
         self.frozen = np.union1d(self.dirichlet, self._held)
@@ -67,7 +73,7 @@ class Sparsity:
         fixed = np.zeros(d.size, dtype=bool)
         fixed[self._given] = True
         # A unit row among coupled ones has a Dirichlet condition that is not in bcs.
-        for field in compress(self._fields, coupled):
+        for field in () if self._is_own else compress(self._fields, coupled):
             lone = field & alone & self._on_facets
             fixed |= lone & (d == 1)
             lone[self._held] = False

@@ -18,6 +18,9 @@ class Functionals:
     Attributes:
         G: The last gradients.
         forms: All the user's forms.
+        lowered: Each invariant's own form, as `rewrite.lower` leaves it.
+        linear: For each invariant, whether it is linear in the state.
+        flat: For each, whether its gradient is zero at every state.
         others: The Functions in them, apart from the state's.
         has_rates: Whether any invariant has a rate.
         assembled: The invariants that DOLFINx assembles, since the pointwise kernel cannot.
@@ -42,6 +45,12 @@ class Functionals:
                 elif it.rate:
                     self._fixed_rates[k] = it.rate
         self.has_rates = bool(self._rates or self._fixed_rates.any())
+        self.lowered = [value for value, _ in lowered.values()]
+        self.linear = [
+            it.gradient is None and rewrite.degree(form, state.functions) <= 1
+            for it, form in zip(invariants.values(), self.lowered, strict=True)
+        ]
+        self.flat = [all(g.empty() for g in blocks) for _, blocks in lowered.values()]
 
         mesh = state.spaces[0].mesh
         pointwise = {

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ffcx.ir.representationutils import create_quadrature_points_and_weights
 from ufl import classes as cl
-from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments, extract_elements
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
@@ -24,7 +24,7 @@ from ufl.utils.sorting import canonicalize_metadata
 
 #: Operators that are linear, over the reals, in their first operand.
 LINEAR = (cl.Indexed, cl.IndexSum, cl.ComponentTensor, cl.Grad, cl.Restricted, cl.Variable)
-_LINEAR_OVER_REALS = (*LINEAR, cl.Conj, cl.Real, cl.Imag)
+LINEAR_OVER_REALS = (*LINEAR, cl.Conj, cl.Real, cl.Imag)
 
 
 def lower(form: ufl.Form, is_complex: bool) -> ufl.Form:
@@ -125,11 +125,17 @@ def multiply_out(form: ufl.Form) -> ufl.Form:
 
 def degree(form: ufl.Form, state: Collection[ufl.Coefficient]) -> float:
     """The degree of a lowered form as a polynomial in the state and its conjugate, or infinity."""
+    integrands = (i.integrand() for i in form.integrals())
+    return max((degree_in(e, lambda x: any(x is u for u in state)) for e in integrands), default=0)
+
+
+def degree_in(expression: cl.Expr, is_variable: Callable[[cl.Expr], bool]) -> float:
+    """The degree of a lowered expression as a polynomial in some of its nodes, or infinity."""
 
     def rule(e: cl.Expr, *operands: float) -> float:
         if not any(operands):
-            return int(isinstance(e, cl.Coefficient) and any(e is u for u in state))
-        if isinstance(e, (cl.Sum, cl.ListTensor, *_LINEAR_OVER_REALS)):
+            return int(is_variable(e))
+        if isinstance(e, (cl.Sum, cl.ListTensor, *LINEAR_OVER_REALS)):
             return max(operands)
         if isinstance(e, cl.Product):
             return sum(operands)
@@ -140,8 +146,7 @@ def degree(form: ufl.Form, state: Collection[ufl.Coefficient]) -> float:
         n = exponent(e)
         return operands[0] * n if n is not None and n > 0 else math.inf
 
-    integrands = (i.integrand() for i in form.integrals())
-    return max((map_expr_dag(rule, e, compress=False) for e in integrands), default=0)
+    return map_expr_dag(rule, expression, compress=False)
 
 
 def _rewrite(form: ufl.Form, rule: Callable[[cl.Expr], cl.Expr]) -> ufl.Form:
@@ -201,6 +206,19 @@ def _complex_gradient(derivative: cl.Expr) -> cl.Expr:
     The derivative is `P(v) + Q(conj v)`, and its real part that of `conj(P(v)) + Q(conj v)`:
     the terms in `conj(v)` of the derivative and of its conjugate.
     """
+    terms = _conjugation(lambda v, conjugate: cl.Conj(v) if conjugate else cl.Zero(v.ufl_shape))
+    return terms(derivative, False) + terms(derivative, True)
+
+
+def on_real_basis(bilinear: cl.Expr) -> cl.Expr:
+    """Conjugate the test function and never the trial function, which real bases do not notice."""
+    return _conjugation(lambda v, _: v if extract_arguments(v)[0].number() else cl.Conj(v))(
+        bilinear, False
+    )
+
+
+def _conjugation(leaf: Callable[[cl.Expr, bool], cl.Expr]) -> Callable[[cl.Expr, bool], cl.Expr]:
+    """Writes an expression or its conjugate, with conjugation pushed down to each argument."""
 
     @cache
     def has_v(e: cl.Expr) -> bool:
@@ -213,7 +231,7 @@ def _complex_gradient(derivative: cl.Expr) -> cl.Expr:
         if not has_v(e):
             return cl.Conj(e) if conjugate else e
         if isinstance(e, cl.Argument | cl.Grad):
-            return cl.Conj(e) if conjugate else cl.Zero(e.ufl_shape)
+            return leaf(e, conjugate)
         first = e.ufl_operands[0]
         if isinstance(e, cl.Conj):
             return terms(first, not conjugate)
@@ -225,4 +243,4 @@ def _complex_gradient(derivative: cl.Expr) -> cl.Expr:
             return e._ufl_expr_reconstruct_(*(terms(o, conjugate) for o in e.ufl_operands))
         raise ValueError(f"{type(e).__name__} has no complex derivative here")
 
-    return terms(derivative, False) + terms(derivative, True)
+    return terms

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from rons_fem._algebra.fields import Fields
 from rons_fem._dolfinx import contains, is_view
 from rons_fem._errors import RONSError
 from rons_fem._state.layout import State
@@ -29,38 +30,52 @@ def dirichlet(state: State, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
     return mask
 
 
+def chosen(state: State, field: Any, keyword: str) -> list[int]:
+    """The numbers of the scalar fields in one of the state's Functions, or in a subspace."""
+    V, among = getattr(field, "function_space", field), []
+    if isinstance(field, fem.FunctionSpace):
+        among = [i for i, space in enumerate(state.spaces) if contains(space, V)]
+    elif isinstance(field, fem.Function):  # u, or a view such as u.sub(0), of that u alone
+        among = [i for i, u in enumerate(state.functions) if is_view(field, u)]
+    if not among:
+        raise RONSError(
+            f"{keyword}= lists {field!r}, which is no field of u. List Functions of the "
+            "state, or subspaces such as W.sub(0)."
+        )
+    path = list(V.component())
+    return [
+        f
+        for f, (i, part) in enumerate(state.fields)
+        if i in among and part.path[: len(path)] == path
+    ]
+
+
 def within(state: State, fields: Sequence[fem.Function | fem.FunctionSpace]) -> np.ndarray:
     """The dofs of some of the state's Functions or subspaces."""
     if not fields:
         raise RONSError("movable= is empty. List some fields of u, or leave it out for all.")
-    mask = np.zeros(state.size, dtype=bool)
-    for field in fields:
-        V = getattr(field, "function_space", field)
-        parts = _parts_with(state, V) if isinstance(field, fem.FunctionSpace) else []
-        if isinstance(field, fem.Function):  # u, or a view such as u.sub(0), of that u alone
-            pairs = zip(state.functions, state.slices, strict=True)
-            parts = [part for u, part in pairs if is_view(field, u)]
-        if not parts:
-            raise RONSError(
-                f"movable= lists {field!r}, which is no field of u. List Functions of the "
-                "state, or subspaces such as W.sub(0)."
-            )
-        for part in parts:
-            mask[part][_unrolled(V, slice(None), part) if len(V.component()) else ...] = True
-    return mask
+    return np.isin(labels(state), [f for field in fields for f in chosen(state, field, "movable")])
+
+
+def labels(state: State, ghosts: bool = False) -> np.ndarray:
+    """For each dof the number of its scalar field. Each Function's `ghosts` follow its dofs."""
+    numbers = [np.zeros(u.x.array.size, np.int16) for u in state.functions]
+    for f, (i, part) in enumerate(state.fields):
+        numbers[i][part.dofs() if any(part.path) else ...] = f
+    ends = [None] * len(numbers) if ghosts else state.sizes
+    return np.concatenate([a[:end] for a, end in zip(numbers, ends, strict=True)])
 
 
 def scalar_fields(state: State) -> Iterator[np.ndarray]:
-    """The dofs of each scalar field. Their units may differ."""
-    for V, part in zip(state.spaces, state.slices, strict=True):
-        pending = [V]
-        while pending:
-            W = pending.pop()
-            pending += map(W.sub, range(W.num_sub_spaces))
-            if not W.num_sub_spaces:
-                mask = np.zeros(state.size, dtype=bool)
-                mask[part][... if W is V else _unrolled(W, slice(None), part)] = True
-                yield mask
+    """The dofs of each scalar field."""
+    numbers = labels(state)
+    return (numbers == f for f in range(len(state.fields)))
+
+
+def real_fields(state: State) -> Fields:
+    """The scalar fields of the state's real view."""
+    vectors = np.cumsum([part.place == 0 for _, part in state.fields]) - 1
+    return Fields(state.real_view(labels(state)), vectors.tolist())
 
 
 def on_facets(state: State) -> np.ndarray:

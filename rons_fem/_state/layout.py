@@ -13,6 +13,7 @@ from rons_fem._algebra.tolerances import PERTURBATION
 from rons_fem._algebra.vanishing import perturbed
 from rons_fem._dolfinx import touch
 from rons_fem._errors import RONSError
+from rons_fem._state.components import components
 
 
 def listed(things: Any) -> list:
@@ -28,6 +29,7 @@ class State:
         slices: Where the dofs of each lie.
         dofs: The owned dofs. With one Function this is a view of it, with several a copy
             that `load` and `store` exchange with them.
+        fields: The scalar fields, each after the number of its Function.
     """
 
     def __init__(self, u: fem.Function | Sequence[fem.Function]) -> None:
@@ -56,6 +58,13 @@ class State:
         self.owned = [f.x.array[:n] for f, n in zip(self.functions, self.sizes, strict=True)]
         self._alone = len(self.functions) == 1
         self.dofs = self.owned[0] if self._alone else np.concatenate(self.owned)
+        self.fields = [(i, part) for i, V in enumerate(self.spaces) for part in components(V)]
+
+    def name(self, f: int) -> str:
+        """How a user would write scalar field `f`."""
+        i, part = self.fields[f]
+        path = part.path if part.space.ufl_element().block_size > 1 else part.path[:-1]
+        return ("u" if self._alone else f"u[{i}]") + "".join(f".sub({k})" for k in path)
 
     def load(self) -> None:
         """Take `dofs` from the Functions."""

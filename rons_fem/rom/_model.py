@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
+from rons_fem._algebra.drift import take_targets
 from rons_fem._algebra.projection import project
 from rons_fem._algebra.roster import Roster
 from rons_fem._callbacks import check_callback
@@ -189,7 +190,7 @@ class ReducedModel:
         The target of an inequality then falls to its value, as in `RONS.project`.
         """
         problem = self._problem().at(self._read(a))
-        targets = self._targets.read(self)
+        targets, problem.balanced = self._targets.read(self), self._balanced
         done = project(problem, problem.direction, targets, problem.x.copy())
         if done.iterations and self._balanced.any():
             idle = self._balanced & self._targets.unwritten(self)
@@ -202,7 +203,8 @@ class ReducedModel:
     def reset(self, a: ArrayLike | None = None) -> None:
         """Take the targets from the state `a`, or else, collectively, from the present `u`."""
         a = self._basis.coordinates(self._u) if a is None else self._read(a)
-        self.targets = self.values(a)
+        problem = self._problem().at(a)
+        self.targets = problem.roster.named(take_targets(problem))
 
     def refresh(self) -> None:
         """Compute the tensors again, after a change of the mesh or of a Function. Collective."""

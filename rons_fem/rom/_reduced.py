@@ -57,8 +57,8 @@ class ReducedProblem(ArrayProblem):
     def require_freedom(self, a: np.ndarray) -> None:
         """Refuse invariants that leave the state `a` no direction to move in."""
         if self.roster.names:
-            G, _, _, usable = self.at(a).gradients()
-            self._require_freedom(self.direction.aim(G, usable))
+            at = self.at(a).gradients()
+            self._require_freedom(self.direction.aim(at.G, at.usable))
 
     def _require_freedom(self, gram: Gram) -> None:
         if len(gram.equalities) >= self.x.size:

@@ -150,7 +150,7 @@ def test_inequalities_take_the_least_move_and_then_hold_the_new_level(case):
     M = ref.dense(ref.mass(V))
     K = ref.dense(ref.matrix(inner(grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V))) * dx))
     invariants = [forms[0], Invariant(forms[1], sense="<="), Invariant(rough, sense="<=")]
-    with RONS(u, invariants) as rons:
+    with RONS(u, invariants, ref.solver(ref.mass(V), ref.CG)) as rons:
         rons.targets["I2"] *= 1.01
         rons.targets["I3"] *= 0.9999
         mass, energy, bound = rons.targets.values()

@@ -79,6 +79,8 @@ def test_all_paths_follow_constants_coefficients_the_matrix_and_the_mesh(precond
                 fast.drift()
             assert functionals._cached[2]._A is not None
             assert_alike(fast, general, u)
+        for rons in (fast, general):
+            rons.correct(u.copy())
         assert (fast.report().method, general.report().method) == ("projected CG", "solver")
 
 
@@ -139,6 +141,10 @@ def test_nothing_compiles_and_no_petsc_object_is_made_in_the_loop(options, monke
     if ksp:
         ksp.solve(*vectors)  # the user's solver makes its own objects when it is first called
     with RONS(u, [u * dx, u**2 * dx, inner(grad(u), grad(u)) * dx], ksp) as rons:
+        if not ksp:  # our own solver and norm are made when they are first needed
+            rons.solve(*vectors)
+            u.x.array[:] += 1e-6 * udot.x.array
+            rons.project()
         monkeypatch.setattr(jit, "ffcx_jit", None)
         monkeypatch.setattr(subprocess, "run", None)
         before = next_id()

@@ -123,7 +123,7 @@ def test_a_run_equals_that_of_two_real_fields(V):
         integrate(rons, -(0.1 + 1j) * force(u, inner(u, u)), 0.2, 0.02, progress=False)
         assert max(rons.drift().values()) < 1e-14
     rho = p * p + q * q
-    with RONS([p, q], [rho * dx, rho**2 * dx]) as rons:
+    with RONS([p, q], [rho * dx, rho**2 * dx], ref.solver(ref.block_mass([V, V]), ref.CG)) as rons:
         L = [force(q - 0.1 * p, rho), force(-p - 0.1 * q, rho)]
         integrate(rons, L, 0.2, 0.02, progress=False)
     assert_close(gather(u), gather(p) + 1j * gather(q))

@@ -67,7 +67,7 @@ def test_crank_nicolson_is_left_alone():
     assert_close(gather(p.u), gather(plain.u), 1e-12)
 
 
-def newmark(gamma, steps, project, cells=16, power=1, velocity_only=False):
+def newmark(gamma, steps, project, cells=16, power=1, velocity_only=False, l2=False):
     """One period of a string. Returns the displacement, its error and the energy's drift."""
     msh = mesh.create_unit_interval(COMM, cells)
     V = fem.functionspace(msh, ("P", 1))
@@ -86,7 +86,8 @@ def newmark(gamma, steps, project, cells=16, power=1, velocity_only=False):
         problem.solve()
 
     energy, movable = (v**2 + u.dx(0) ** 2) * dx, [v] if velocity_only else None
-    with RONS([u, v], [energy], bcs=bcs, update=accelerate, movable=movable) as rons:
+    ksp = ref.solver(ref.block_mass([V, V]), ref.CG) if l2 else None
+    with RONS([u, v], [energy], ksp, bcs=bcs, update=accelerate, movable=movable) as rons:
         for _ in range(steps):
             u.x.array[:] += dt * v.x.array + (0.5 - beta) * dt**2 * a.x.array
             v.x.array[:] += (1 - gamma) * dt * a.x.array
@@ -106,13 +107,13 @@ def test_newmark_with_damping_gets_its_energy_back():
     assert error < damped / 100
 
 
-def test_on_a_fine_mesh_newmark_moves_the_velocity_alone():
+def test_on_a_fine_mesh_newmark_needs_another_norm_than_l2():
     string = {"gamma": 0.55, "steps": 100, "cells": 256, "power": 3}
-    with pytest.raises(RONSError, match="leave that field out of movable="):
-        newmark(project=True, **string)  # in the L2 norm the cheapest energy is the roughest
-    _, error, drift = newmark(project=True, velocity_only=True, **string)
-    assert drift < 1e-14
-    assert error < newmark(project=False, **string)[1]
+    rough = newmark(project=True, l2=True, **string)[1]  # there the cheapest energy is the roughest
+    for velocity_only in (True, False):
+        _, error, drift = newmark(project=True, velocity_only=velocity_only, **string)
+        assert drift < 1e-14
+        assert error < min(rough, newmark(project=False, **string)[1])
 
 
 @pytest.mark.ranks(2)
@@ -152,7 +153,8 @@ def test_only_the_movable_field_of_cahn_hilliard_moves(field):
     movable = {"subspace": [p.W.sub(0)], "subfunction": [p.w.sub(0)], "all": None}[field]
     start, gap = gather(p.w), np.array([0, -1e-7])
     M, G = ref.dense(ref.mass(p.W)), ref.gradients([p.mass, p.energy], p.w)
-    with RONS(p.w, {"mass": p.mass, "energy": p.energy}, movable=movable) as rons:
+    ksp = None if movable else ref.solver(ref.mass(p.W), ref.CG)
+    with RONS(p.w, {"mass": p.mass, "energy": p.energy}, ksp, movable=movable) as rons:
         rons.targets["energy"] += gap[1]
         rons.project()
         assert ref.value(p.energy) == pytest.approx(rons.targets["energy"], rel=1e-14)

@@ -1,0 +1,48 @@
+"""The scalar fields of a state. Their units may differ, so no sum runs over two of them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+class Fields:
+    """Splits this rank's entries among the fields.
+
+    Args:
+        labels: For each entry the number of its field, or `None` if there is only one.
+        vectors: For each field a number that it shares with the other components of a vector.
+
+    Attributes:
+        parts: The entries of each field.
+    """
+
+    def __init__(self, labels: np.ndarray | None = None, vectors: Sequence[int] = (0,)) -> None:
+        self.vectors, self.count = np.array(vectors), len(vectors)
+        self.parts: list[slice | np.ndarray] = [slice(None)]
+        if self.count > 1:
+            self.parts = [compact(np.flatnonzero(labels == f)) for f in range(self.count)]
+
+    def dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """This rank's share of the dot products on each field, along a new last axis."""
+        if self.count == 1:
+            return np.vecdot(a, b)[..., None]
+        return np.stack([np.vecdot(a[..., part], b[..., part]) for part in self.parts], axis=-1)
+
+    def scale(self, a: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Multiply each field of `a` by its factor, in place."""
+        for part, factor in zip(self.parts, factors.tolist(), strict=True):
+            a[..., part] *= factor
+        return a
+
+
+def compact(indices: np.ndarray) -> slice | np.ndarray:
+    """Ascending indices, as a slice if they are evenly spaced."""
+    steps = np.diff(indices)
+    if not steps.size or (steps != steps[0]).any():
+        return indices
+    return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0]))
+
+
+def ratio(a: np.ndarray | float, b: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+    """`a / b` where `b` is positive."""
+    return np.divide(a, b, out=np.full(np.broadcast(a, b).shape, otherwise), where=b > 0)
