@@ -1,5 +1,7 @@
 """The corrected rate and the projection for PETSc's time steppers."""
 
+import ctypes
+
 from mpi4py import MPI
 
 import numpy as np
@@ -17,6 +19,16 @@ __all__ = ["attach"]
 
 #: A projection that moves the state by more than this share of the step is a discontinuity.
 _JUMP = 0.25
+#: Types that begin each step from a copy of their own, and not from the solution vector.
+_OWN_COPY = {"glee", "glle", "pseudo", "radau5", "sundials"}
+#: Types that do not take the RHSFunction for the rate, and what they do.
+_OTHER_EQUATION = {
+    "alpha2": "takes a right-hand side for the second derivative",
+    "basicsymplectic": "calls only the functions of its splits",
+    "discgrad": "builds the rate from its own gradient",
+    "mprk": "calls only the functions of its splits",
+}
+_petsc = ctypes.PyDLL(PETSc.__file__)
 
 
 def attach(
@@ -35,7 +47,8 @@ def attach(
     An error in a step reaches every rank as a `PETSc.Error`, whose `__cause__` is the original.
 
     Args:
-        ts: The time stepper. Its type, tolerances and other settings stay yours.
+        ts: The time stepper. Its type, tolerances and other settings stay yours. A type that
+            would discard the projection or pass by `rhs` is refused, here or in `ts.solve`.
         rons: Holds the state, the invariants and the mass matrix.
         rhs: The right-hand side as for `integrate`, from which `ts` gets the corrected rate.
             Leave it out if you give `ts` the equation yourself, as for implicit and IMEX methods.
@@ -63,12 +76,19 @@ def attach(
         )
     require_same(driver.comm, {"project": bool(project), "having a rhs": rhs is not None})
     hooks = _Hooks(driver, rhs, t, project)
+    hooks.require_suitable(ts)
     if rhs is not None:
-        hooks.require_sole_equation(ts)
         ts.setRHSFunction(hooks.rate)
     hooks.chain(ts)
     ts.setMonitor(hooks.monitor)
     ts.setAttr(__name__, True)
+
+
+def _has_splits(ts: PETSc.TS) -> bool:
+    """Whether `setRHSSplitIS` has been called. petsc4py has no getter, but it links to PETSc's."""
+    count = ctypes.c_int64()
+    _petsc.TSRHSSplitGetSubTSs(ctypes.c_void_p(ts.handle), ctypes.byref(count), None)
+    return bool(count.value)
 
 
 class _Hooks:
@@ -81,13 +101,30 @@ class _Hooks:
         self._rhs = None if rhs is None else right_hand_side(driver, rhs)
         self._before = driver.state()
 
-    def require_sole_equation(self, ts: PETSc.TS) -> None:
-        """Refuse other terms beside the corrected rate: they would undo the correction."""
-        other = ts.getAttr("__rhsfunction__")  # petsc4py's getters fail until there is a vector
-        if ts.getAttr("__ifunction__") or (other and other[0] != self.rate):
+    def require_suitable(self, ts: PETSc.TS) -> None:
+        """Refuse a set-up that would undo the projection or the correction."""
+        kind = ts.getType()
+        if self._project and kind in _OWN_COPY:
             raise RONSError(
-                "ts has an IFunction or RHSFunction of its own, but rhs is the whole equation. "
-                "Keep one of them: attach(ts, rons) with no rhs gives the projection alone."
+                f"A TS of type {kind} steps from its own copy of the solution, and so discards "
+                "each projection. Choose another type, such as rk, arkimex, bdf or beuler, or "
+                "pass a rhs and project=False to correct the rate alone."
+            )
+        if self._rhs is None:
+            return
+        if kind in _OTHER_EQUATION:
+            raise RONSError(
+                f"A TS of type {kind} {_OTHER_EQUATION[kind]}, so it cannot follow the corrected "
+                "rate. Choose another type, such as rk, or give ts the equation yourself: "
+                "attach(ts, rons) with no rhs gives the projection alone."
+            )
+        other = ts.getAttr("__rhsfunction__")  # petsc4py's getters fail until there is a vector
+        implicit = ts.getAttr("__ifunction__") or ts.getAttr("__i2function__")
+        if implicit or (other and other[0] != self.rate) or _has_splits(ts):
+            raise RONSError(
+                "ts has an IFunction, RHSFunction or splits of its own, but rhs is the whole "
+                "equation. Keep one of them: attach(ts, rons) with no rhs gives the projection "
+                "alone."
             )
 
     def _read(self, x: PETSc.Vec) -> np.ndarray:
@@ -125,8 +162,7 @@ class _Hooks:
             self._take(t, self._read(x))
             return
         self._before = self._read(x)
-        if self._rhs is not None:
-            self.require_sole_equation(ts)
+        self.require_suitable(ts)
         hook = ts.getPostStep()
         if not hook or hook[0] is not self._post_step:
             self.chain(ts)
