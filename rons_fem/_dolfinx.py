@@ -7,9 +7,19 @@ import ufl
 from dolfinx import common, cpp, fem, graph, la, mesh
 
 
+def _compiled(thing: Any) -> Any:
+    """The C++ object. Which attributes give it, and which its wrapper, depends on the version."""
+    return getattr(thing, "_cpp_object", thing)
+
+
+def adjacency(links: np.ndarray, offsets: np.ndarray | None = None) -> Any:
+    """A C++ adjacency list, as a partitioner returns. Without `offsets`, each row is a node."""
+    return graph.adjacencylist(links, offsets)._cpp_object
+
+
 def contains(V: fem.FunctionSpace, subspace: Any) -> bool:
     """Whether a Python or C++ space is `V` or a part of it. A `DirichletBC` may hold either."""
-    return V._cpp_object.contains(getattr(subspace, "_cpp_object", subspace))
+    return V._cpp_object.contains(_compiled(subspace))
 
 
 def is_view(f: fem.Function, u: fem.Function) -> bool:
@@ -28,7 +38,7 @@ def unblocked(V: fem.FunctionSpace) -> fem.FunctionSpace:
     dofmap, shared = V.dofmap, V.dofmap.index_map
     size = (shared.size_local + shared.num_ghosts) * dofmap.index_map_bs
     dofs = dofmap.list[:, :, None] * dofmap.bs + np.arange(dofmap.bs, dtype=np.int32)
-    cells = graph.adjacencylist(dofs.reshape(len(dofs), dofs.shape[1] * dofmap.bs))._cpp_object
+    cells = adjacency(dofs.reshape(len(dofs), dofs.shape[1] * dofmap.bs))
     twin = cpp.fem.DofMap(dofmap.dof_layout, common.IndexMap(V.mesh.comm, size), 1, cells, 1)
     compiled = type(V._cpp_object)(V.mesh._cpp_object, V.element._cpp_object, twin)
     return fem.FunctionSpace(V.mesh, V.ufl_element(), compiled)
@@ -48,7 +58,7 @@ def cell_types(topology: mesh.Topology) -> list[str]:
 
 
 def is_on(tags: mesh.MeshTags, topology: mesh.Topology) -> bool:
-    return tags.topology is topology._cpp_object
+    return _compiled(tags.topology) is topology._cpp_object
 
 
 def mesh_like(model: mesh.Mesh, topology: mesh.Topology, geometry: mesh.Geometry) -> mesh.Mesh:

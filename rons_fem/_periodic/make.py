@@ -7,13 +7,19 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx import cpp
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Geometry, Mesh, MeshTags, Topology, create_geometry, create_mesh, meshtags
 from numpy.typing import ArrayLike
 
 from rons_fem._collective import together
-from rons_fem._dolfinx import cell_types, has_original_cells, is_on, mesh_like, set_original_cells
+from rons_fem._dolfinx import (
+    adjacency,
+    cell_types,
+    has_original_cells,
+    is_on,
+    mesh_like,
+    set_original_cells,
+)
 from rons_fem._errors import RONSError
 from rons_fem._periodic.exchange import Owners, global_indices
 from rons_fem._periodic.seam import Seam
@@ -116,7 +122,7 @@ def _topology(mesh: Mesh, seam: Seam) -> Topology:
     rows = np.vstack([own, np.unique(seam.neighbours, axis=0)]).astype(np.int32)
     cell, rank = rows[np.argsort(rows[:, 0], kind="stable")].T.copy()
     offsets = np.searchsorted(cell, np.arange(count + 1)).astype(np.int32)
-    destinations = cpp.graph.AdjacencyList_int32(rank, offsets)
+    destinations = adjacency(rank, offsets)
     tdim = mesh.topology.dim
     element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(tdim,), dtype=np.float64)
     nowhere = np.zeros((mesh.geometry.index_map().size_local, tdim))

@@ -1,0 +1,68 @@
+"""What a new version of DOLFINx may change: its private names, and what its wrappers return."""
+
+import ast
+from pathlib import Path
+
+import dolfinx
+import numpy as np
+import pytest
+import reference as ref
+from dolfinx import fem
+from reference import assert_close, gather
+from test_layers import FILES, imports
+from ufl import dx, inner
+
+from rons_fem import RONS, RONSError
+
+
+def private_names(paths):
+    """Those that some files define, and those that they read."""
+    defined, read = set(), set()
+    for node in (node for path in paths for node in ast.walk(ast.parse(path.read_text()))):
+        match node:
+            case ast.Attribute(attr=name, ctx=ast.Store(), value=ast.Name(id="self")):
+                defined.add(name)
+            case ast.FunctionDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
+                defined.add(name)
+            case ast.Attribute(attr=name) | ast.Call(args=[_, ast.Constant(str(name)), *_]):
+                read.add(name)
+    return [{x for x in names if x[:1] == "_" != x[1:2]} for names in (defined, read)]
+
+
+def test_one_file_uses_what_is_private_to_dolfinx():
+    theirs = private_names(Path(dolfinx.__file__).parent.rglob("*.py"))[0] - private_names(FILES)[0]
+    assert {"_cpp_object", "_petsc_x"} <= theirs
+    assert [path.name for path in FILES if private_names([path])[1] & theirs] == ["_dolfinx.py"]
+    importers = {
+        path.name
+        for path in FILES
+        for package, *parts in imports(path)
+        if package == "dolfinx" and any(part == "cpp" or part[0] == "_" for part in parts)
+    }
+    assert importers == {"_dolfinx.py"}
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("wrapped", [True, False], ids=["Python", "C++"])
+@pytest.mark.parametrize("part", [True, False], ids=["subspace", "space"])
+def test_a_condition_may_hold_either_kind_of_space(wrapped, part):
+    V = fem.functionspace(ref.square(), ("DG", 0, (2,)))
+    W, cells = V.sub(1) if part else V, np.arange(2, dtype=np.int32)
+
+    class StandIn(fem.DirichletBC):
+        function_space = W if wrapped else W._cpp_object
+
+    value = np.float64(0) if part else np.zeros(2)
+    bc = StandIn(fem.dirichletbc(value, 2 * cells + 1 if part else cells, W)._cpp_object)
+    u, free = ref.random_function(V, 1, 1, 2), fem.Function(V)
+    free.x.array[:] = 1
+    free.x.array[[1, 3] if part else slice(4)] = 0
+    start, free = gather(u), gather(free) > 0
+    with RONS(u, [inner(u, u) * dx], bcs=[bc]) as rons:
+        rons.targets["I1"] *= 1.1
+        rons.project()
+    areas = gather(ref.mass(V).getDiagonal())
+    factor = np.sqrt(1 + 0.1 * (areas @ start**2) / (areas @ (free * start**2)))
+    assert_close(gather(u), np.where(free, factor, 1) * start, 1e-12)
+    with pytest.raises(RONSError, match="another space"):
+        RONS(fem.Function(V.clone()), bcs=[bc])
