@@ -8,7 +8,10 @@ v \cdot n = 0 \text{ on the wall}.$$
 They keep the volume and the energy, $\int ((\eta + H) |v|^2 + g \eta^2) / 2$. The scheme is finite
 volumes of first order, written in UFL: DG0 on unstructured triangles, with the local
 Lax-Friedrichs flux. It damps the sloshing within a few periods, unless RONS keeps the energy.
+The errors are measured against linear elements, which are of second order and do not damp.
 """
+
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -19,7 +22,7 @@ from dolfinx import fem
 from fields import draw, draw_signed, sample
 from mass import mass_solver
 from meshes import disk
-from ufl import dot, jump
+from ufl import dot, grad, jump
 
 from rons_fem import RONS, SSPRK3, integrate
 
@@ -74,13 +77,30 @@ integrate(rons, f, t_end / 50, cfl, method=SSPRK3, progress=False)
 motion = COMM.allreduce(abs(u.x.array - before).max(initial=0), op=MPI.MAX)
 say(f"A level surface moves by {motion:.1e}")
 
-moment = fem.form(eta * ufl.SpatialCoordinate(basin)[0] * dx)
 times = np.linspace(0, t_end, round(t_end / 0.1) + 1)
-numbers: dict = {"level surface": motion, "t": times}
 moments, surfaces = [], {}
+
+
+def watch(elevation: ufl.Coefficient) -> Callable[[float], None]:
+    """A callback that fills `moments` with the integrals of `elevation * x`."""
+    moments.clear()
+    moment = fem.form(elevation * ufl.SpatialCoordinate(basin)[0] * ufl.dx)
+    return lambda t: moments.append(COMM.allreduce(fem.assemble_scalar(moment)))
+
+
+# The reference: the same equations for the elevation and the potential of v, with no invariants.
+smooth = fem.Function(fem.functionspace(basin, ("Lagrange", 1, (2,))))
+smooth.interpolate(lambda x: np.array([TILT * x[0], 0 * x[0]]))
+level, flow, z = smooth[0], grad(smooth[1]), ufl.TestFunction(smooth.function_space)
+L = ((level + H) * dot(flow, grad(z[0])) - (dot(flow, flow) / 2 + g * level) * z[1]) * ufl.dx
+with RONS(smooth) as galerkin:
+    integrate(galerkin, L, t_end, 0.8 / n, outputs=times, callback=watch(level), project=False)
+squares = fem.form([(eta - level) ** 2 * ufl.dx, level**2 * ufl.dx])
+numbers: dict = {"level surface": motion, "t": times}
+numbers["reference"] = {"tilt": np.array(moments) / moments[0]}
+
 for name, on in {"FV": False, "FV-RONS and projection": True}.items():
     release(level=0.0, tilt=TILT)
-    moments.clear()
     history = integrate(  # RONS: correct and project, or neither
         rons,
         f,
@@ -88,35 +108,39 @@ for name, on in {"FV": False, "FV-RONS and projection": True}.items():
         cfl,
         method=SSPRK3,
         outputs=times,
-        callback=lambda t: moments.append(COMM.allreduce(fem.assemble_scalar(moment))),
+        callback=watch(eta),
         correct=on,
         project=on,
     )
     energy = history.values["energy"] / history.values["energy"][0]
     drift = {invariant: series.max() for invariant, series in history.drift.items()}
     numbers[name] = {"energy": energy, "tilt": np.array(moments) / moments[0], "drift": drift}
+    error, size = (COMM.allreduce(fem.assemble_scalar(square)) for square in squares)
+    numbers[name]["error"] = np.sqrt(error / size)
     surfaces[name] = sample(eta, basin)
     say(
         f"{name}: E / E0 = {energy[-1]:.6f} at t = {t_end:g}; "
+        f"relative L2 error of eta {numbers[name]['error']:.3f}; "
         f"drift of the volume {drift['volume']:.1e}, of the energy {drift['energy']:.1e}"
     )
 rons.close()
 
-bottom = sample(H, basin)
+bottom, surfaces["reference"] = sample(H, basin), sample(level, basin)
 if COMM.rank == 0:
     from matplotlib.figure import Figure
 
     figure = Figure((13, 7), layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=(5, 4))
-    first, *others = above.subplots(1, 3)
+    first, *others = above.subplots(1, 4)
     above.colorbar(draw(first, bottom, "depth"), label="$H$", shrink=0.8)
     draw_signed(others, surfaces, rf"elevation $\eta$ at t = {t_end:g}")
     labels = {"tilt": r"$\int \eta x$, over its initial value", "energy": "E / E0"}
     for ax, (series, label) in zip(below.subplots(1, 2), labels.items(), strict=True):
-        for name, style in zip(surfaces, ("k--", "r-"), strict=True):
-            ax.plot(times, numbers[name][series], style, label=name)
+        for name, style in zip(surfaces, ("k--", "r-", "C0:"), strict=True):
+            if series in numbers[name]:
+                ax.plot(times, numbers[name][series], style, label=name)
         ax.set(xlabel="t", ylabel=label)
-    ax.legend()
+        ax.legend(loc="lower left")
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "basin.png")
 

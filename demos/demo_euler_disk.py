@@ -20,6 +20,7 @@ from common import COMM, parser, save_numbers, say
 from dolfinx import fem, io, mesh
 from dolfinx.fem import petsc
 from fields import draw_difference, draw_signed, sample
+from finer import errors, parse_with_reference
 from matplotlib.figure import Figure
 from meshes import disk, read
 from outline import widest_circle
@@ -31,10 +32,11 @@ from rons_fem import RONS, Invariant, RONSError
 
 flags = parser(__doc__)
 flags.add_argument("--mesh", type=Path, help="a 2D .msh or .xdmf file, in place of the disk")
-args = flags.parse_args()
-t_end, frames = (2.0, 4) if args.quick else (4.0, 20)
+args = parse_with_reference(flags)
+n, t_end, frames = (24, 2.0, 4) if args.quick else (96, 4.0, 20)
+n *= args.finer
 try:
-    msh = read(COMM, args.mesh) if args.mesh else disk(COMM, 24 if args.quick else 96)
+    msh = read(COMM, args.mesh) if args.mesh else disk(COMM, n)
 except RONSError as error:
     flags.error(f"argument --mesh: {error}")
 
@@ -151,7 +153,9 @@ numbers = {"drift": worst}
 if COMM.rank == 0:
     figure = Figure(figsize=(13, 4), layout="constrained")
     left, middle, ax = figure.subplots(1, 3, width_ratios=[1, 1, 1.1])
-    plain, corrected = (picture for _, picture in runs.values())
+    pictures = {name: picture for name, (_, picture) in runs.items()}
+    numbers["error"] = errors(args, pictures, "vorticity")
+    plain, corrected = pictures.values()
     draw_signed([left], {f"RONS, t = {t_end:g}": corrected}, "vorticity $w$")
     numbers["change"] = draw_difference(middle, plain, corrected, "$w$")
     for line, (drift, _) in zip(("--", "-"), runs.values(), strict=True):

@@ -15,14 +15,17 @@ from common import COMM, parser, save_numbers, say
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from fields import draw_difference, draw_signed, sample
+from finer import errors, parse_with_reference
+from mass import mass_solver
 from matplotlib.figure import Figure
 from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 from rons_fem import RONS, integrate, make_periodic
 
-args = parser(__doc__).parse_args()
+args = parse_with_reference(parser(__doc__))
 n, t_end = (16, 10.0) if args.quick else (64, 200.0)
+n *= args.finer
 side = 2 * np.pi
 square = mesh.create_rectangle(
     COMM, [[0, 0], [side, side]], [n, n], diagonal=mesh.DiagonalType.left_right
@@ -63,21 +66,22 @@ def update_psi() -> None:
 
 L = -inner(ufl.curl(psi), grad(w)) * v * dx
 casimirs = {f"I{k}": w**k * dx for k in range(1, 5)}
-histories, pictures = {}, {}
+ksp, histories, pictures = mass_solver(V), {}, {}
 for name, on in (("Galerkin", False), ("RONS", True)):
     w.interpolate(vorticity)
-    with RONS(w, casimirs, update=update_psi) as rons:
+    with RONS(w, casimirs, ksp, update=update_psi) as rons:
         outputs = np.linspace(0, t_end, 41)
         histories[name] = integrate(rons, L, t_end, 16 / n, outputs=outputs, correct=on, project=on)
     pictures[name] = sample(w, torus)
-poisson.destroy()
-K.destroy()
+for finished in (ksp, poisson, K):
+    finished.destroy()
 
 worst = {name: {key: d.max() for key, d in h.drift.items()} for name, h in histories.items()}
 for name, drift in worst.items():
     say(f"{name:9}", *(f"{key}: {d:.1e}" for key, d in drift.items()))
 numbers = {"drift": worst}
 if COMM.rank == 0:
+    numbers["error"] = errors(args, pictures, "vorticity")
     figure = Figure(figsize=(12, 6.5), layout="constrained")
     panels = figure.subplots(2, 3)
     for k, (key, ax) in enumerate(zip(casimirs, panels[:, :2].flat, strict=True), 1):
@@ -92,6 +96,5 @@ if COMM.rank == 0:
     panels[0, 0].legend()
     draw_signed([panels[0, 2]], {f"RONS, t = {t_end:g}": pictures["RONS"]}, "vorticity $w$")
     numbers["change"] = draw_difference(panels[1, 2], *pictures.values(), "$w$")
-    args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "euler_periodic.png", dpi=100)
 save_numbers(args.out, numbers)

@@ -19,14 +19,16 @@ from common import COMM, parser, save_numbers, say
 from dolfinx import fem, la, mesh
 from dolfinx.fem.petsc import LinearProblem
 from fields import draw_difference, draw_signed, sample
+from finer import errors, parse_with_reference
 from matplotlib.figure import Figure
 from scipy.integrate import cumulative_simpson
 from ufl import div, dx, grad, inner
 
 from rons_fem import RONS, SSPRK3, Invariant, integrate, make_periodic
 
-args = parser(__doc__).parse_args()
+args = parse_with_reference(parser(__doc__))
 n, t_end = (10, 0.45) if args.quick else (32, 1.2)
+n *= args.finer
 nu, dt = 2e-4, 0.15 / n
 
 msh = make_periodic(mesh.create_unit_square(COMM, n, n), [(1, 0), (0, 1)])
@@ -93,7 +95,9 @@ numbers = {name: r for name, (r, _) in runs.items()}
 if COMM.rank == 0:
     figure = Figure(figsize=(12.5, 4), layout="constrained")
     left, middle, ax = figure.subplots(1, 3)
-    plain, corrected = (vorticity for _, vorticity in runs.values())
+    pictures = {name: vorticity for name, (_, vorticity) in runs.items()}
+    numbers["error"] = errors(args, pictures, "vorticity")
+    plain, corrected = pictures.values()
     draw_signed([left], {f"RONS, t = {t_end}": corrected}, "vorticity")
     numbers["change"] = draw_difference(middle, plain, corrected, "vorticity")
     for (name, (r, _)), colour in zip(runs.items(), "kr", strict=True):
@@ -101,6 +105,5 @@ if COMM.rank == 0:
         ax.plot(r["t"], 100 * excess, colour, label=name)
     ax.set(title="energy lost beyond the viscous loss", xlabel="t", ylabel="% of the viscous loss")
     ax.legend()
-    args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "navier_stokes.png", dpi=100)
 save_numbers(args.out, numbers)

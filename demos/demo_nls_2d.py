@@ -13,14 +13,16 @@ import ufl
 from common import COMM, parser, save_numbers, say
 from dolfinx import fem
 from fields import draw, draw_difference, sample
+from finer import errors, parse_with_reference
 from matplotlib.figure import Figure
 from meshes import disk
 from ufl import dx, grad, inner
 
 from rons_fem import RONS, integrate
 
-args = parser(__doc__).parse_args()
+args = parse_with_reference(parser(__doc__))
 n, t_end = (24, 1.0) if args.quick else (64, 3.1)
+n *= args.finer
 msh = disk(COMM, n)
 msh.geometry.x[:] *= 9
 space = fem.functionspace(msh, ("Lagrange", 1))
@@ -42,7 +44,7 @@ def clouds(x: np.ndarray) -> np.ndarray:
 
 histories, pictures = {}, {}
 u.interpolate(clouds)
-pictures["t = 0"] = sample(inner(u, u), msh, dtype=u.dtype)
+first = sample(inner(u, u), msh, dtype=u.dtype)
 for name, on in (("Galerkin", False), ("RONS", True)):
     u.interpolate(clouds)
     with RONS(u, invariants) as rons:
@@ -50,26 +52,26 @@ for name, on in (("Galerkin", False), ("RONS", True)):
         histories[name] = integrate(
             rons, L, t_end, 40 / n**2, outputs=times, correct=on, project=on
         )
-    pictures[f"{name}, t = {t_end:g}"] = sample(inner(u, u), msh, dtype=u.dtype)
+    pictures[name] = sample(inner(u, u), msh, dtype=u.dtype)
 
 worst = {name: {key: d.max() for key, d in h.drift.items()} for name, h in histories.items()}
 for name, drift in worst.items():
     say(f"{name:9}", *(f"{key}: {d:.1e}" for key, d in drift.items()))
-peaks = [picture[3].max(initial=0) for picture in pictures.values()]
+peaks = [picture[3].max(initial=0) for picture in (first, *pictures.values())]
 numbers = {"drift": worst, "peak density": peaks}
 if COMM.rank == 0:
     figure = Figure(figsize=(15, 3.6), layout="constrained")
     *maps, middle, ax = figure.subplots(1, 4, width_ratios=[1, 1, 1, 1.3])
-    first, plain, corrected = pictures.items()
-    for panel, (title, picture) in zip(maps, (first, corrected), strict=True):
+    numbers["error"] = errors(args, pictures, "density")
+    shown = {"t = 0": first, f"RONS, t = {t_end:g}": pictures["RONS"]}
+    for panel, (title, picture) in zip(maps, shown.items(), strict=True):
         image = draw(panel, picture, title, cmap="magma", vmin=0, vmax=max(peaks))
     figure.colorbar(image, ax=maps, label="$|u|^2$", shrink=0.8)
-    numbers["change"] = draw_difference(middle, plain[1], corrected[1], "$|u|^2$")
+    numbers["change"] = draw_difference(middle, *pictures.values(), "$|u|^2$")
     for history, line in zip(histories.values(), ("--", "-"), strict=True):
         history.plot(ax, linestyle=line)
         ax.set_prop_cycle(None)
     ax.legend(ax.lines[2:], invariants)
     ax.set_title("Galerkin (dashed) and RONS (solid)")
-    args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "nls_2d.png", dpi=100)
 save_numbers(args.out, numbers)

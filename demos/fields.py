@@ -47,12 +47,17 @@ def draw_difference(ax: Any, plain: Picture, corrected: Picture, label: str) -> 
     """Draw and print what RONS changes. Return its L2 norm, over that of the plain field."""
     difference = (*plain[:3], corrected[3] - plain[3])
     draw_signed([ax], {"with RONS minus without": difference}, f"difference in {label}")
-    change = _norm(*difference) / _norm(*plain)
+    change = _norm(difference) / _norm(plain)
     print(f"The two runs' last fields differ by {change:.1e} of their L2 norm", flush=True)
     return change
 
 
-def _norm(x: np.ndarray, y: np.ndarray, triangles: np.ndarray, values: np.ndarray) -> float:
-    a, b, c = (x + 1j * y)[triangles].T
-    areas, corners = abs(((b - a).conj() * (c - a)).imag) / 2, values[triangles]
-    return np.sqrt(areas @ ((corners**2).sum(axis=1) + corners.sum(axis=1) ** 2) / 12)
+def areas(picture: Picture) -> np.ndarray:
+    """Those of its triangles."""
+    a, b, c = (picture[0] + 1j * picture[1])[picture[2]].T
+    return abs(((b - a).conj() * (c - a)).imag) / 2
+
+
+def _norm(picture: Picture) -> float:
+    corners = picture[3][picture[2]]
+    return np.sqrt(areas(picture) @ ((corners**2).sum(axis=1) + corners.sum(axis=1) ** 2) / 12)

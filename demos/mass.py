@@ -1,4 +1,4 @@
-"""The L2 mass matrix of finite volumes. Given to RONS, it makes every move the paper's."""
+"""The L2 mass matrix. Given to RONS, it makes every move the paper's."""
 
 import ufl
 from dolfinx import fem
@@ -7,12 +7,13 @@ from petsc4py import PETSc
 
 
 def mass_solver(V: fem.FunctionSpace) -> PETSc.KSP:
-    """The solver for a DG0 space, whose mass matrix is diagonal. Collective."""
+    """Its solver: a division for DG0, where the matrix is diagonal, and else CG. Collective."""
     product = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
     M = petsc.assemble_matrix(fem.form(product))
     M.assemble()
     ksp = PETSc.KSP().create(V.mesh.comm)
     ksp.setOperators(M)
-    ksp.setType("preonly")
+    ksp.setType("preonly" if V.ufl_element().degree == 0 else "cg")
+    ksp.setTolerances(rtol=1e-13)
     ksp.getPC().setType("jacobi")
     return ksp

@@ -52,7 +52,15 @@ def test_the_drop_keeps_its_area_and_has_the_best_shape(demo):
 @pytest.mark.ranks(2)
 def test_euler_on_the_periodic_square(demo):
     numbers, _ = demo("euler_periodic", pictures=["euler_periodic"])
-    assert_a_leak_is_stopped(numbers["drift"], I3=2.26980e-3, I4=3.00938e-3)
+    assert_a_leak_is_stopped(numbers["drift"], I3=2.27400e-3, I4=3.00938e-3)
+
+
+@pytest.mark.ranks(2)
+def test_the_error_against_a_finer_run(demo, shared_path):
+    demo("euler_periodic", "--finer", 2)
+    numbers, _ = demo("euler_periodic", "--reference", shared_path)
+    # A mesh eight times as fine gives 0.183.
+    assert numbers["error"] == pytest.approx({"Galerkin": 0.183, "RONS": 0.183}, abs=0.03)
 
 
 @pytest.mark.ranks(2)
@@ -87,7 +95,10 @@ def test_a_shear_layer_loses_what_viscosity_takes(demo):
 
 @pytest.mark.ranks(2)
 def test_projection_keeps_the_kdv_soliton_up_to_speed(demo):
-    runs, _ = demo("kdv", pictures=["kdv"])
+    runs, variables = demo("kdv", pictures=["kdv"])
+    if COMM.rank == 0:  # the crest has reached the seam, and is drawn in the middle
+        x, u = variables["profiles"]["BDF2"]
+        assert abs(x[u.argmax()]) < 1
     plain, projected = runs["BDF2"], runs["BDF2 and projection"]
     assert max(plain["drift"]) > 5e-3
     assert max(projected["drift"]) < 1e-14

@@ -174,6 +174,8 @@ def test_the_basin(demo):
     numbers, variables = demo("basin", pictures=["basin"])
     assert numbers["level surface"] < 1e-14
     assert max(numbers["FV-RONS and projection"]["drift"].values()) < 1e-13
+    errors = [numbers[name]["error"] for name in ("FV", "FV-RONS and projection")]
+    assert errors == pytest.approx([0.260188, 0.098544], rel=1e-4)  # as on one rank
 
     # Arrays are [component, cell, edge], and points of the plane are complex numbers.
     geometry = meshes.disk(MPI.COMM_SELF, variables["n"]).geometry
