@@ -4,6 +4,7 @@
 #   make test [TIMEOUT=900]                on 1, 2 and 3 ranks, in the real and the complex build
 #   make test-long                         100,000 steps and 3,000 objects
 #   make lint
+#   make docs                              the manual as a site, in build/docs
 #   make bench [ARGS=...]
 #   make clean                             environments and caches; results in out/ stay
 #
@@ -19,7 +20,7 @@ DEMO := $(REAL) $(if $(filter-out 1,$(RANKS)),mpirun -n $(RANKS) )python
 PYTEST := python -m pytest -q
 MAKEFLAGS += --no-print-directory
 
-.PHONY: demo test test-long lint bench env env-complex clean
+.PHONY: demo test test-long lint docs bench env env-complex clean
 
 # Only the second takes a mesh of the user's, and with --mesh it runs alone.
 demo: env
@@ -41,6 +42,10 @@ lint: env
 	$(REAL) python -m ruff check
 	$(REAL) python -m ruff format --check
 	$(REAL) python -m mypy
+
+docs: env
+	$(REAL) python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The manual is at build/docs/index.html"
 
 bench: env
 	$(REAL) python benchmarks/run.py $(ARGS)

@@ -60,12 +60,20 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("module", [rons_fem, arrays, ensemble, rom, ts], ids=lambda m: m.__name__)
 def test_the_reference_has_every_public_name(module):
-    names = set(module.__all__)
-    for thing in (getattr(module, name) for name in module.__all__):
+    """`make docs` takes the rest from the docstrings, so those must be there."""
+    page = (launch.ROOT / "docs/reference.md").read_text()
+    listed = re.findall(rf"^\.\. auto\w+:: {module.__name__}\.(\w+)$", page, re.M)
+    assert sorted(listed) == sorted(module.__all__)
+    for thing in (getattr(module, name) for name in listed):
+        names, words = set(), set(re.findall(r"\w+", thing.__doc__))
         if inspect.isclass(thing):
-            names |= set(vars(thing)) | set(getattr(thing, "__annotations__", ()))
+            members = {name: getattr(thing, name) for name in vars(thing) if name[0] != "_"}
+            names = set(members) | set(getattr(thing, "__annotations__", ()))
+            words |= {name for name, m in members.items() if is_described(m)}
         if inspect.isfunction(thing) or (inspect.isclass(thing) and "__init__" in vars(thing)):
             names |= set(inspect.signature(thing).parameters)
-    page = {rom: "reduced-models", ensemble: "ensembles"}.get(module, "reference")
-    words = set(re.findall(r"\w+", (launch.ROOT / f"docs/{page}.md").read_text()))
-    assert {name for name in names if not name.startswith("_")} - words == set()
+        assert {name for name in names if not name.startswith("_")} - words == set(), thing
+
+
+def is_described(member):
+    return (inspect.isroutine(member) or isinstance(member, property)) and member.__doc__

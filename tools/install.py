@@ -24,7 +24,7 @@ def requirements(extras: list[str]) -> list[str]:
 def main(venv: Path, build: str, wheels: bool) -> int:
     python = venv / "bin/python"
     packages = next(venv.glob("lib/python*/site-packages"))
-    extras = ["demos", "test", *(["lint"] if build == "real" else [])]
+    extras = ["demos", "test", *(["lint", "docs"] if build == "real" else [])]
     pins = (ROOT / "constraints.txt").read_text().splitlines()
     paths = [f"import sys; sys.path.append({str(ROOT)!a})"]
     if wheels:

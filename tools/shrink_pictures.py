@@ -16,5 +16,5 @@ for source in map(Path, sys.argv[1:]):
     picture = Image.open(source).convert("RGB")
     picture.thumbnail((1000, 1000), Image.Resampling.LANCZOS)
     target = GALLERY / f"{source.parent.name}.png"
-    picture.quantize(128, Image.Quantize.FASTOCTREE).save(target, optimize=True)
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1).save(target, optimize=True)
     print(f"{target}: {target.stat().st_size // 1000} kB")

@@ -1,0 +1,27 @@
+"""Typeset equations as MathML when the site is built, so that a page fetches nothing."""
+
+import re
+
+from docutils import nodes
+from docutils.utils.math import MathError
+from docutils.utils.math.latex2mathml import tex2mathml
+from sphinx.application import Sphinx
+from sphinx.util import logging
+from sphinx.writers.html5 import HTML5Translator
+
+
+def typeset(writer: HTML5Translator, node: nodes.Element) -> None:
+    tex = node.astext().strip()
+    try:
+        markup = tex2mathml(tex, as_block=isinstance(node, nodes.math_block))
+        # Browsers would space a bar or a slash as they do a plus.
+        writer.body.append(
+            re.sub("<mo[^>]*>([|‖/])</mo>", r'<mi mathvariant="normal">\1</mi>', markup)
+        )
+    except MathError as error:
+        logging.getLogger(__name__).warning(f"Cannot typeset '{tex}': {error}", location=node)
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (typeset, None), (typeset, None))
