@@ -22,6 +22,16 @@ def contains(V: fem.FunctionSpace, subspace: Any) -> bool:
     return V._cpp_object.contains(_compiled(subspace))
 
 
+def is_like_part(V: fem.FunctionSpace, subspace: Any) -> bool:
+    """Whether a Python or C++ space has the mesh of `V`, and the element of the same part of it."""
+    part, subspace = V._cpp_object, _compiled(subspace)
+    for k in subspace.component():
+        if k >= part.element.num_sub_elements:
+            return False
+        part = part.sub([k])
+    return part.mesh is subspace.mesh and part.element == subspace.element
+
+
 def is_view(f: fem.Function, u: fem.Function) -> bool:
     """Whether `f` is `u` or a part of it. Unlike their arrays, this tells on an empty rank too."""
     return f._cpp_object.x is u._cpp_object.x

@@ -74,6 +74,8 @@ class Driver:
             update_ghosts(others)
             f = np.empty(state.size, state.dtype)
             assembler.vector(blocks, f)
+            if assembler.ties:
+                assembler.ties.condense(f)
             f.view(float)[self._still_dofs(fingerprint(data) != first)] = 0
             return f.view(float)
 

@@ -19,6 +19,7 @@ from rons_fem._invariants.checks import Invariant, checked, outline
 from rons_fem._state import fields, vectors
 from rons_fem._state.confinement import Confinement
 from rons_fem._state.layout import State, listed
+from rons_fem._state.ties import read_ties
 from rons_fem._system import System
 from rons_fem._targets import Targets
 
@@ -52,6 +53,9 @@ class RONS:
             dof within them, and each dof takes a correction in proportion to its room.
         weight: A non-negative UFL expression or Function, to which corrections are proportional,
             or a list of `(field, expression)`. It is evaluated at each call.
+        mpc: A finalised `dolfinx_mpc.MultiPointConstraint`, or a list with one or `None` for each
+            Function. The operator of `ksp` must be assembled with it. Corrected rates and
+            projected states obey it.
         petsc_options: Options for the solver of `M` that is made when there is no `ksp`.
         petsc_options_prefix: Its options prefix.
         jit_options: As for `dolfinx.fem.form`.
@@ -75,6 +79,7 @@ class RONS:
         movable: Sequence[fem.Function | fem.FunctionSpace] | None = None,
         bounds: Sequence[Any] | None = None,
         weight: ufl.core.expr.Expr | Sequence[tuple[Any, Any]] | None = None,
+        mpc: Any = None,
         petsc_options: dict | None = None,
         petsc_options_prefix: str | None = None,
         jit_options: dict | None = None,
@@ -85,7 +90,7 @@ class RONS:
         self._rates: np.ndarray | None = None
         state = State(u)
         abort_on_uncaught(state.comm)
-        self._bcs = listed(bcs or ())
+        self._bcs, ties = listed(bcs or ()), read_ties(state, mpc)
         with together(state.comm):
             if ksp is not None and not (isinstance(ksp, PETSc.KSP) and ksp):
                 raise RONSError("ksp must be a live PETSc.KSP, such as LinearProblem.solver.")
@@ -97,8 +102,8 @@ class RONS:
             dirichlet = fields.dirichlet(state, self._bcs)
             held = ~fields.within(state, state.functions if movable is None else listed(movable))
         require_same(state.comm, outline(invariants, update))
-        confinement = Confinement(state, bounds, weight, jit_options)
-        assembler = Assembler(state, form_compiler_options, jit_options, entity_maps)
+        confinement = Confinement(state, ties, bounds, weight, jit_options)
+        assembler = Assembler(state, form_compiler_options, jit_options, entity_maps, ties)
         mass = MassMatrix(assembler, ksp, dirichlet, held)
         try:
             if ksp is None:
@@ -187,8 +192,9 @@ class RONS:
         """Each invariant's derivative at the present state, by name, as a new vector like `f`.
 
         It is `ufl.derivative` of the form, or the `gradient=` that was given, with its entries on
-        Dirichlet dofs. Several Functions give a block vector, or a nest if the operator of `ksp`
-        is one. For a complex state it is the `g` for which `dI = Re(g^H du)`.
+        Dirichlet dofs, and condensed onto the masters of `mpc`. Several Functions give a block
+        vector, or a nest if the operator of `ksp` is one. For a complex state it is the `g` for
+        which `dI = Re(g^H du)`.
         """
         system = self._current()
         state, nest = system.state, system.mass.solver.is_nest()

@@ -48,6 +48,7 @@ class System(Problem):
         size = state.global_size // state.comm.size
         super().__init__(state.dofs.view(float), roster, size, real_fields(state))
         self.assembler, self.state, self.mass, self._update = assembler, state, mass, update
+        self._ties = assembler.ties
         self.functionals = functionals = Functionals(assembler, invariants, fast)
         self.bounds, self.linear[:] = confinement.bounds, functionals.linear
         self.balanced[:] = [it.rate is not None for it in its]
@@ -65,11 +66,12 @@ class System(Problem):
         if not self.roster.names:
             return self.uncorrected(x, f)
         direction = self.direction()
+        self._condense(f)
         self.require_real()
         at, self.S = self.gradients(), self.rates()
         done = direction.correct(at.G, at.usable, self.S, x, f)
         self.corrections(self, done, at, self.S, f)
-        return done.rate
+        return self.expand(done.rate)
 
     def project(self, targets: np.ndarray, unwritten: Callable[[], np.ndarray]) -> Projection:
         """Move the state onto the targets. `unwritten` tells which the user has not advanced."""
@@ -88,10 +90,35 @@ class System(Problem):
     def uncorrected(self, x: np.ndarray, f: np.ndarray | None) -> np.ndarray:
         """`M^-1 f`, or else `x`, unless it has NaN or infinity in it on any rank."""
         finite(self.total(np.array([(x if f is None else f).sum()])))
-        if f is None:
-            return x
-        self.direction()
-        return self.mass.inverse(f, x)
+        if f is not None:
+            self.direction()
+            self._condense(f)
+            x = self.mass.inverse(f, x)
+        return self.expand(x)
+
+    def _condense(self, f: np.ndarray | None) -> None:
+        """This leaves an `f` that dolfinx_mpc has assembled as it is."""
+        if self._ties and f is not None:
+            data = f[self.mass.sparsity.dirichlet]
+            self._ties.condense(f.view(self.state.dtype))
+            f[self.mass.sparsity.dirichlet] = data
+
+    def expand(self, x: np.ndarray) -> np.ndarray:
+        if self._ties:
+            self._ties.expand(x.view(self.state.dtype))
+        return x
+
+    @property
+    def pinned(self) -> np.ndarray:
+        return self.mass.sparsity.pinned
+
+    def confine(self, start: np.ndarray) -> bool:
+        changed = super().confine(start)
+        if self._ties and self._ties.mend(self.state.dofs):
+            changed = True
+            if self.bounds:
+                self.bounds.clip(self.x)
+        return changed
 
     def direction(self, for_move: bool = False) -> Direction:
         """Choose the direction, which may show that other dofs are frozen."""

@@ -107,12 +107,8 @@ class Newton:
         return End.CONTRARY if self.steps == 1 else End.STALLED
 
     def _shift(self, dx: np.ndarray) -> None:
-        problem = self.problem
-        problem.x += dx
-        if problem.bounds:
-            problem.bounds.clip(problem.x)  # what the sum has rounded
-        problem.moved()
-        self.r = problem.values() - self.targets
+        self.problem.shift(dx)
+        self.r = self.problem.values() - self.targets
 
     def drift(self, r: np.ndarray | None = None) -> np.ndarray:
         return self.problem.roster.excess(self.r if r is None else r) / self.scales

@@ -85,6 +85,27 @@ class Problem(ABC):
     def norm(self, x: np.ndarray) -> float:
         """The size of a state, weighted with the diagonal of `M`."""
 
+    @property
+    def pinned(self) -> np.ndarray:
+        """The frozen entries, but for those that follow from others."""
+        return self.frozen
+
+    def expand(self, x: np.ndarray) -> np.ndarray:
+        """Fill in, in place, the entries that follow from others."""
+        return x
+
+    def confine(self, start: np.ndarray) -> bool:
+        """Put `x`, of which `start` is a copy, where it may be. Return whether it has changed."""
+        return self.bounds is not None and self.bounds.confine(self.x, start, self.pinned)
+
+    def shift(self, dx: np.ndarray) -> None:
+        """Take a step that the bounds allow."""
+        self.x += dx
+        self.expand(self.x)
+        if self.bounds:
+            self.bounds.clip(self.x)  # what the sum has rounded
+        self.moved()
+
     def moved(self) -> None:  # noqa: B027
         """Take note that `x` has changed."""
 

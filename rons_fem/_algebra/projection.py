@@ -40,9 +40,7 @@ def project(
 def _project(
     problem: Problem, direction: Direction, targets: np.ndarray, start: np.ndarray
 ) -> Projection:
-    bounds = problem.bounds
-    clipped = bounds is not None and bounds.confine(problem.x, start, problem.frozen)
-    if clipped:
+    if clipped := problem.confine(start):
         problem.moved()
     r = problem.values() - targets
     excess = problem.roster.excess(r)

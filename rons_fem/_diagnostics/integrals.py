@@ -43,7 +43,7 @@ class IntegralWatch:
             self._assembler.vector(self._forms, volumes)
             self._volumes = state.real_view(volumes.real)
         volumes, dots, move = self._volumes, problem.fields.dots, problem.x - start
-        move[problem.frozen] = 0  # what an update has done
+        move[problem.pinned] = 0  # what an update has done
         parts = [volumes]
         if state.is_complex:
             parts = [volumes * (np.arange(move.size) % 2 == i) for i in (0, 1)]

@@ -1,6 +1,7 @@
 """A solver of our own for some fields of a symmetric, positive matrix."""
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from rons_fem._algebra.fields import compact, ratio
@@ -27,8 +28,10 @@ class BlockSolver:
         self._dofs, self._free = compact(rows), free[rows]
         numbers = np.full(state.size, -1.0)  # PETSc skips the entries with this number
         numbers[rows] = own = (state.comm.exscan(rows.size) or 0) + np.arange(rows.size)
-        self._numbers = shares.spread(np.where(free, numbers, -1.0)).astype(PETSc.IntType)
+        self._spread = shares.ties.spread if shares.ties else shares.spread
+        self._numbers = self._spread(np.where(free, numbers, -1.0)).astype(PETSc.IntType)
         self._unit = own[~self._free].astype(PETSc.IntType)
+        self._is_real = not shares.ties or shares.ties.is_real
         self._pattern: list[int] = []
         self._owned: list[PETSc.Object] = []
 
@@ -38,8 +41,10 @@ class BlockSolver:
         # Each field gets a diagonal near 1, so the solver sees the same matrix in all units.
         trace, count = shares.by_field(abs(shares.collect(A.diagonal())), np.ones(state.size))
         scale = np.sqrt(ratio(count, trace)) * self.fields
-        self._scale = scale[shares.owned[self._dofs]] * self._free
-        A = shares.scaled(A, np.outer(scale, scale))
+        scale = scale[shares.owned]
+        self._scale = scale[self._dofs] * self._free
+        D = scipy.sparse.diags_array(self._spread(scale))
+        A = Sparse(D @ (shares.ties.condense_share(A) if shares.ties else A) @ D)
         seen, self._pattern = self._pattern, fingerprint([A.indptr, A.indices])
         if total(state.comm, np.array([float(seen != self._pattern)]))[0]:
             self._create(A.tocoo())
@@ -52,7 +57,7 @@ class BlockSolver:
         self._A.setSizes([(self._free.size, None)] * 2, _block_size(state.fields, self.fields))
         self._A.setType("aij")
         self._A.setPreallocationCOO(*(np.r_[numbers[a], self._unit] for a in entries.coords))
-        self._A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._A.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_real)
         self._A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._x, self._b = self._A.createVecs()
         self._ksp = PETSc.KSP().create(state.comm)
@@ -68,7 +73,7 @@ class BlockSolver:
         )
         if self._direct:
             ksp.setType("preonly")
-            pc.setType("cholesky")
+            pc.setType("cholesky" if self._is_real else "lu")
             pc.setFactorSolverType("petsc" if alone else "mumps")
             if alone:
                 pc.setFactorOrdering("nd")

@@ -65,7 +65,9 @@ class Energy(Explicit):
             self._soft = shares.scaled(norm.A, np.diag(1.0 * ~norm.stiff))
         # Where `g` is a multiple of `A u`, as it is for a kinetic energy, `W` is that of `u`.
         u, free = state.dofs * self._free, state.real_view(self._free)
-        Au = (shares.collect(self._soft @ shares.spread(u)) * self._free).view(float)
+        ties = shares.ties
+        Au = shares.collect(self._soft @ shares.spread(ties.expand(u.copy()) if ties else u))
+        Au = ((ties.condense(Au) if ties else Au) * self._free).view(float)
         seen = {k: fingerprint([G[k]]) for k in usable if problem.linear[k]}
         changed = [k not in seen or seen[k] != self._solved.get(k) for k in range(len(G))]
         dots, g = problem.fields.dots, G * free

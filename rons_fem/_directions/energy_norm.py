@@ -118,8 +118,10 @@ class EnergyNorm:
         """The state, less the mean of each field that is free to have one."""
         u, shares = self._state.dofs, self.shares
         volumes = shares.collect(self._M @ np.ones(self._M.shape[1]))
+        fixed = ~self._free
+        fixed[shares.ties.slaves if shares.ties else []] = False
         real, imag, volume, held = shares.by_field(
-            volumes * u.real, volumes * u.imag, volumes, ~self._free
+            volumes * u.real, volumes * u.imag, volumes, fixed
         )
         nodal = np.array([part.is_nodal() for _, part in self._state.fields])
         means = (real + 1j * imag if self._state.is_complex else real) * ratio(1.0, volume)

@@ -35,11 +35,12 @@ class MassMatrix:
     ) -> None:
         self._state = state = assembler.state
         self._geometry: list[np.ndarray] = []
-        self.is_own = ksp is None
+        self.is_own, self._ties = ksp is None, assembler.ties
+        slaves = np.isin(np.arange(state.size), self._ties.slaves if self._ties else ())
         # A reference of our own: a LinearProblem destroys its solver when it goes out of scope.
-        ksp = self._own_solver(assembler, dirichlet) if ksp is None else copy(ksp)
+        ksp = self._own_solver(assembler, dirichlet | slaves) if ksp is None else copy(ksp)
         self.solver = LinearSolver(state, ksp)
-        self.sparsity = Sparsity(self.solver, state, dirichlet, held, self.is_own)
+        self.sparsity = Sparsity(self.solver, state, dirichlet, held, slaves, self.is_own)
 
     def _own_solver(self, assembler: Assembler, dirichlet: np.ndarray) -> PETSc.KSP:
         spaces = self._state.spaces
@@ -49,22 +50,23 @@ class MassMatrix:
         self._form = forms[0] if len(forms) == 1 else blocks
         self._unit_rows = np.flatnonzero(dirichlet).astype(PETSc.IntType)
         self._geometry = list({id(V.mesh): V.mesh.geometry.x for V in spaces}.values())
-        M = petsc.create_matrix(self._form)
-        M.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._assemble(M)
         ksp = PETSc.KSP().create(self._state.comm)
-        ksp.setOperators(M)
+        self._assemble(ksp)
         ksp.setType("cg")
         ksp.getPC().setType("jacobi")
         ksp.setTolerances(rtol=OWN_TOLERANCE, atol=0.0, max_it=10000)
-        M.destroy()  # the solver holds it
         return ksp
 
-    def _assemble(self, M: PETSc.Mat) -> None:
-        M.zeroEntries()
-        petsc.assemble_matrix(M, self._form)
+    def _assemble(self, ksp: PETSc.KSP) -> None:
+        M = petsc.assemble_matrix(self._form)
         M.assemble()
+        if self._ties:
+            plain, M = M, self._ties.condense_matrix(M)
+            plain.destroy()
+        M.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         M.zeroRowsColumns(self._unit_rows + M.getOwnershipRange()[0], 1.0)
+        ksp.setOperators(M)
+        M.destroy()  # the solver holds it
         self._assembled_for = fingerprint(self._geometry)
 
     def configure(self, options: dict, prefix: str | None) -> None:
@@ -99,8 +101,7 @@ class MassMatrix:
             return
         moved, openly, unnoticed = map(bool, changes)
         if moved:
-            self._assemble(M := solver.ksp.getOperators()[0])
-            solver.ksp.setOperators(M)  # or a solver that scales it would not do so again
+            self._assemble(solver.ksp)
         solver.adopt(announce=unnoticed and not openly)
         if not (solver.factored and self.sparsity.studies):  # factors tell nothing new
             self.sparsity.study()

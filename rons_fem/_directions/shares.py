@@ -18,7 +18,7 @@ class Shares:
     """
 
     def __init__(self, assembler: Assembler) -> None:
-        self._assembler, self.state = assembler, assembler.state
+        self._assembler, self.state, self.ties = assembler, assembler.state, assembler.ties
         self.labels, self.owned = labels(self.state, ghosts=True), labels(self.state)
         self._ends = np.cumsum([work.array.size for work in assembler.work])[:-1]
 

@@ -1,6 +1,5 @@
 """What a mass matrix is like: its diagonal, its fixed rows, and whether it is symmetric."""
 
-from functools import cached_property
 from itertools import compress
 
 from mpi4py import MPI
@@ -10,8 +9,9 @@ import numpy as np
 from rons_fem._collective import total
 from rons_fem._directions.linear_solver import LinearSolver
 from rons_fem._directions.tolerances import LUMPED_ZERO, ONLY_DIAGONAL, SYMMETRIC
-from rons_fem._errors import RONSError, warn
-from rons_fem._state.fields import on_facets, scalar_fields
+from rons_fem._directions.unit_rows import UnitRows
+from rons_fem._errors import RONSError
+from rons_fem._state.fields import scalar_fields
 from rons_fem._state.layout import State
 
 
@@ -23,13 +23,15 @@ class Sparsity:
         state: The state.
         dirichlet: A mask of the dofs that the Dirichlet conditions in `bcs` fix.
         held: A mask of other dofs that no correction may change.
+        slaves: A mask of those that a multi-point constraint fills in.
         is_own: Whether we have assembled `M`, and so know all its Dirichlet rows.
 
     Attributes:
         coupled: Whether `M` has entries off its diagonal.
         dirichlet: Entries of the real view that Dirichlet conditions fix.
         dirichlet_applied: Whether their rows have nothing but the diagonal.
-        frozen: Entries that no correction changes.
+        frozen: Entries that no correction changes, or that follow from others.
+        pinned: The former alone.
         constraints: Entries whose rows hold constraints, as a pressure's do.
         weights: The inverse of the diagonal, and zero on both of those.
         frozen_diagonal: The diagonal on the frozen entries.
@@ -45,19 +47,19 @@ class Sparsity:
         state: State,
         dirichlet: np.ndarray,
         held: np.ndarray,
+        slaves: np.ndarray,
         is_own: bool,
     ) -> None:
         self._solver, self._state, self._is_own = solver, state, is_own
         self._given = self.dirichlet = np.flatnonzero(state.real_view(dirichlet))
         self._held = np.flatnonzero(state.real_view(held))
-        self.frozen = np.union1d(self.dirichlet, self._held)
+        self._slaves = np.flatnonzero(state.real_view(slaves))
+        self.pinned = np.setdiff1d(np.union1d(self.dirichlet, self._held), self._slaves)
+        self.frozen = np.union1d(self.pinned, self._slaves)
+        self._unit_rows = UnitRows(solver, state)
         self._fields = [state.real_view(field) for field in scalar_fields(state)]
-        self._warned, self.studies = False, 0
+        self.studies = 0
         self.symmetric = self.any_frozen = False
-
-    @cached_property
-    def _on_facets(self) -> np.ndarray:
-        return self._state.real_view(on_facets(self._state))
 
     def _count(self, *masks: np.ndarray) -> np.ndarray:
         return total(self._state.comm, np.array([np.count_nonzero(mask) for mask in masks]))
@@ -70,15 +72,25 @@ class Sparsity:
         coupled = self._count(*(field & ~alone for field in self._fields))
         self.coupled = bool(coupled.any())
 
+        if (
+            any(self._state.tied)
+            and not self._solver.factored
+            and self._count(~alone[self._slaves])[0]
+        ):
+            raise RONSError(
+                "The operator of ksp does not have mpc= in it. Assemble it with "
+                "dolfinx_mpc.assemble_matrix, or leave ksp out."
+            )
+        d[self._slaves] = 1  # a lumped matrix has zeros there
         fixed = np.zeros(d.size, dtype=bool)
-        fixed[self._given] = True
-        # A unit row among coupled ones has a Dirichlet condition that is not in bcs.
-        for field in () if self._is_own else compress(self._fields, coupled):
-            lone = field & alone & self._on_facets
-            fixed |= lone & (d == 1)
-            lone[self._held] = False
-            self._suspect(d[lone & ~fixed & (d > 0)])
-        self.dirichlet = np.flatnonzero(fixed)
+        fixed[self._given] = fixed[self._slaves] = True
+        if not self._is_own:
+            lone = (
+                np.any([fixed & False, *compress(self._fields, coupled)], axis=0) & alone & ~fixed
+            )
+            fixed |= self._unit_rows.find(d, lone, self._held)
+        self.dirichlet = np.setdiff1d(np.flatnonzero(fixed), self._slaves)
+        self.pinned = np.setdiff1d(np.union1d(self.dirichlet, self._held), self._slaves)
         fixed[self._held] = True
         tied_dirichlet, tied, frozen = self._count(~alone[self.dirichlet], fixed & ~alone, fixed)
         self.dirichlet_applied, self.any_frozen = not tied_dirichlet, bool(frozen)
@@ -97,17 +109,6 @@ class Sparsity:
         """The rows that have nothing but the diagonal `d`."""
         x = rng.uniform(1, 2, d.size)
         return abs(self._solver.apply(x) / x - d) <= ONLY_DIAGONAL * abs(d)
-
-    def _suspect(self, diagonal: np.ndarray) -> None:
-        """Warn, once, of lone rows that are all alike. Some elements have sound ones too."""
-        ends = np.array([diagonal.max(initial=-np.inf), -diagonal.min(initial=np.inf)])
-        self._state.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        if ends[0] == -ends[1] and not self._warned:
-            warn(
-                f"some rows of the operator of ksp hold only {ends[0]:.6g}, on the diagonal. If "
-                "they are Dirichlet rows, pass the conditions as bcs=, or their dofs will move."
-            )
-            self._warned = True
 
     def _require_definite(self, d: np.ndarray, fixed: np.ndarray) -> None:
         largest = np.array([d.max(initial=0, where=field & ~fixed) for field in self._fields])

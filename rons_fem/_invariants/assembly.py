@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from rons_fem._invariants import rewrite
 from rons_fem._jit import compile_form
 from rons_fem._state.layout import State
+from rons_fem._state.ties import Ties
 
 
 class Assembler:
@@ -22,8 +23,9 @@ class Assembler:
         form_compiler_options: dict | None = None,
         jit_options: dict | None = None,
         entity_maps: Sequence[Any] | None = None,
+        ties: Ties | None = None,
     ) -> None:
-        self.state = state
+        self.state, self.ties = state, ties
         self.jit_options, self.entity_maps = jit_options, entity_maps
         self._form_compiler_options = form_compiler_options or {}
         #: A ghosted vector for each Function of the state.

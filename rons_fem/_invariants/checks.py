@@ -84,6 +84,10 @@ def outline(invariants: dict[str, Invariant], update: object) -> dict[str, objec
     }
 
 
+def _outline(V: ufl.FunctionSpace) -> tuple:
+    return V.ufl_domain(), V.ufl_element()
+
+
 def linear_forms(given: Any, what: str, state: State, mapped: bool) -> list[ufl.Form | None]:
     """One linear form or `None` for each Function of the state."""
     forms = listed(given)
@@ -98,11 +102,13 @@ def linear_forms(given: Any, what: str, state: State, mapped: bool) -> list[ufl.
     forms = [None if isinstance(form, ufl.ZeroBaseForm) else form for form in forms]
     if all(form is None for form in forms):
         raise RONSError(f"{what} is empty. Give a linear form.")
-    for form, V in zip(forms, state.spaces, strict=True):
+    for i, form in enumerate(forms):
         if form is None:
             continue
         check_form(form, what, state, mapped)
-        if [v.ufl_function_space() for v in form.arguments()] != [V]:
+        spaces, V = [v.ufl_function_space() for v in form.arguments()], state.spaces[i]
+        twin = state.tied[i] and list(map(_outline, spaces)) == [_outline(V)]
+        if spaces != [V] and not twin:
             raise RONSError(
                 f"{what} must be a linear form, with one TestFunction from u's space and no "
                 "TrialFunction."

@@ -113,4 +113,7 @@ class Functionals:
                 self._assembler.vector(blocks, self.G[k])
                 if k in self._cached:
                     self._cached[k].overwritten()
+        if self._assembler.ties:
+            for g in self.G:
+                self._assembler.ties.condense(g)
         return self.G.view(float)

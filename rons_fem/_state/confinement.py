@@ -16,6 +16,7 @@ from rons_fem._errors import RONSError
 from rons_fem._state import sampling
 from rons_fem._state.fields import chosen, labels
 from rons_fem._state.layout import State
+from rons_fem._state.ties import Ties
 
 #: For each scalar field, what the user gave for it, and which component of that is the field's.
 _Given = dict[int, tuple[Any, int]]
@@ -29,10 +30,17 @@ class Confinement:
         fields: For each scalar field, whether it has a bound or a weight.
     """
 
-    def __init__(self, state: State, bounds: Any, weight: Any, jit_options: dict | None) -> None:
+    def __init__(
+        self, state: State, ties: Ties | None, bounds: Any, weight: Any, jit_options: dict | None
+    ) -> None:
         self._state = state
         with together(state.comm):
             given = [*self._read_bounds(bounds), self._read_weight(weight)]
+        if ties and not ties.averages[[*given[0], *given[1]]].all():
+            raise RONSError(
+                "mpc= ties a bounded field otherwise than to means of its own values, so bounds "
+                "on the masters do not hold for the slaves. Bound only the other fields."
+            )
         outline = [
             {f: x if isinstance(x, Real) else "UFL" for f, (x, _) in g.items()} for g in given
         ]

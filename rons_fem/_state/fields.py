@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from rons_fem._algebra.fields import Fields
-from rons_fem._dolfinx import contains, is_view
+from rons_fem._dolfinx import is_view
 from rons_fem._errors import RONSError
 from rons_fem._state.layout import State
 
@@ -19,11 +19,12 @@ def dirichlet(state: State, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
         if not isinstance(bc, fem.DirichletBC):
             raise RONSError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
         dofs, owned = bc.dof_indices()
-        parts = _parts_with(state, bc.function_space)
+        parts = [state.slices[i] for i in state.holders(bc.function_space)]
         if not parts:
             raise RONSError(
                 "A boundary condition belongs to another space than u. Pass only those "
-                "made on u's space or its subspaces."
+                "made on u's space or its subspaces. If that space comes from dolfinx_mpc, pass "
+                "mpc= too."
             )
         for part in parts:
             mask[part][dofs[:owned]] = True
@@ -34,7 +35,7 @@ def chosen(state: State, field: Any, keyword: str) -> list[int]:
     """The numbers of the scalar fields in one of the state's Functions, or in a subspace."""
     V, among = getattr(field, "function_space", field), []
     if isinstance(field, fem.FunctionSpace):
-        among = [i for i, space in enumerate(state.spaces) if contains(space, V)]
+        among = state.holders(V)
     elif isinstance(field, fem.Function):  # u, or a view such as u.sub(0), of that u alone
         among = [i for i, u in enumerate(state.functions) if is_view(field, u)]
     if not among:
@@ -85,11 +86,6 @@ def on_facets(state: State) -> np.ndarray:
         inside = V.dofmap.dof_layout.entity_dofs(V.mesh.topology.dim, 0)
         mask[part][_unrolled(V, inside, part)] = False
     return mask
-
-
-def _parts_with(state: State, subspace: Any) -> list[slice]:
-    pairs = zip(state.spaces, state.slices, strict=True)
-    return [part for V, part in pairs if contains(V, subspace)]
 
 
 def _unrolled(V: fem.FunctionSpace, columns: Any, part: slice) -> np.ndarray:

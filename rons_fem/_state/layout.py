@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from rons_fem._algebra.tolerances import PERTURBATION
 from rons_fem._algebra.vanishing import perturbed
-from rons_fem._dolfinx import touch
+from rons_fem._dolfinx import contains, is_like_part, touch
 from rons_fem._errors import RONSError
 from rons_fem._state.components import components
 
@@ -30,6 +30,7 @@ class State:
         dofs: The owned dofs. With one Function this is a view of it, with several a copy
             that `load` and `store` exchange with them.
         fields: The scalar fields, each after the number of its Function.
+        tied: For each Function, whether it has a multi-point constraint.
     """
 
     def __init__(self, u: fem.Function | Sequence[fem.Function]) -> None:
@@ -59,6 +60,15 @@ class State:
         self._alone = len(self.functions) == 1
         self.dofs = self.owned[0] if self._alone else np.concatenate(self.owned)
         self.fields = [(i, part) for i, V in enumerate(self.spaces) for part in components(V)]
+        self.tied = [False] * len(self.spaces)
+
+    def holders(self, subspace: Any) -> list[int]:
+        """The Functions whose space holds another, or was made from it by their constraint."""
+        return [
+            i
+            for i, V in enumerate(self.spaces)
+            if contains(V, subspace) or (self.tied[i] and is_like_part(V, subspace))
+        ]
 
     def name(self, f: int) -> str:
         """How a user would write scalar field `f`."""

@@ -33,7 +33,10 @@ def read(state: State, vector: Any, what: str) -> np.ndarray:
             W = piece.function_space
             if W is not V and (W.mesh is not V.mesh or W.ufl_element() != V.ufl_element()):
                 raise RONSError(f"{what} lies in another space than u. Make it in u's space.")
+            V = W  # that of a multi-point constraint has more ghosts
         array = piece.array_r if isinstance(piece, PETSc.Vec) else _array(piece, what)
+        if isinstance(piece, la.Vector):
+            array = array[: piece.index_map.size_local * piece.block_size]
         if array.size != size and (
             V is None or isinstance(piece, PETSc.Vec) or array.size != _with_ghosts(V)
         ):
