@@ -140,7 +140,7 @@ if COMM.rank == 0:
             if series in numbers[name]:
                 ax.plot(times, numbers[name][series], style, label=name)
         ax.set(xlabel="t", ylabel=label)
-        ax.legend(loc="lower left")
+    below.legend(handles=below.axes[0].lines, loc="outside upper center", ncols=3)
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "basin.png")
 

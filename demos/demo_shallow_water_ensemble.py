@@ -3,13 +3,13 @@ r"""How high the waves get, in an ensemble.
 This is the ensemble of section 4.1 of Hilliard and Farazmand. Each member solves the equations of
 `shallow_water.py` to $t = 75$, from rest and
 
-$$\eta \propto \cos 2 \pi x \sum_{j=2}^5 \alpha_j \cos(2 \pi j x + \phi_j),$$
+$$\eta \propto \cos(2 \pi x) \sum_{j=2}^5 \alpha_j \cos(2 \pi j x + \phi_j),$$
 
 with normal amplitudes and uniform phases, by FV and by FV-RONS. It records $\max |\eta|$ every 0.1
 from $t = 25$ on. The paper has 10,000 members. `run_ensemble` shares them among the MPI ranks and
 stores them as they finish: the same command resumes a killed run, and a larger `--members` extends
-one. The exact solution of the linearised equations is drawn too. Its spike is the initial crest,
-which recurs.
+one. The exact solution of the linearised equations is drawn too. It favours the height of the
+initial crest, which recurs.
 """
 
 from mpi4py import MPI

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 #: With fewer members a histogram is a row of spikes. A cumulative distribution needs no bins.
-FEWEST_FOR_A_DENSITY = 10
+FEWEST_FOR_A_DENSITY = 50
 
 
 def draw_distribution(ax: Any, samples: np.ndarray, edges: np.ndarray, **style: Any) -> None:

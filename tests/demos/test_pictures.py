@@ -18,7 +18,7 @@ def test_a_difference_has_a_colour_bar_that_is_centred_and_cuts_nothing_off():
 
 def test_a_few_members_get_a_cumulative_distribution_and_many_a_density():
     few, many = Figure().subplots(2)
-    samples, edges = np.linspace(0.01, 1.99, 40).reshape(20, 2), np.linspace(0, 2, 5)
+    samples, edges = np.linspace(0.01, 1.99, 100).reshape(50, 2), np.linspace(0, 2, 5)
     draw_distribution(few, samples[:2], edges, label="a")
     draw_distribution(many, samples, edges, label="a")
     assert few.lines[0].get_ydata() == pytest.approx([1, 0.75, 0.5, 0.25, 0])

@@ -11,7 +11,8 @@ from sphinx.writers.html5 import HTML5Translator
 
 
 def typeset(writer: HTML5Translator, node: nodes.Element) -> None:
-    tex = node.astext().strip()
+    # TeX takes one digit as an argument, as in \frac12. Docutils would take the whole number.
+    tex = re.sub(r"(frac|[_^])(\d)", r"\1{\2}", node.astext().strip())
     try:
         markup = tex2mathml(tex, as_block=isinstance(node, nodes.math_block))
         # Browsers would space a bar or a slash as they do a plus.
