@@ -1,0 +1,106 @@
+r"""A steel disk keeps ringing under a method that damps it.
+
+In SI units, with the rim clamped,
+
+$$\rho \ddot u = \nabla \cdot \sigma(u), \qquad
+E = \frac12 \int \rho |\dot u|^2 + \sigma(u) : \nabla u.$$
+
+The middle of the disk is twisted and let go. The exact motion is a series of Bessel functions.
+Backward Euler is stable with any step, but takes most of the energy within a few periods. The
+two lines marked RONS keep it, with no options and no scaling of the fields. The error is in the
+energy norm. Most of what is left of it is in the overtones, whose energy goes to the lowest mode.
+"""
+
+import numpy as np
+import ufl
+from common import COMM, parser, save_numbers, say
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from fields import draw_signed, sample
+from matplotlib.figure import Figure
+from meshes import disk
+from scipy.special import jn_zeros, jv
+from tqdm import trange
+from ufl import dx, grad, inner
+
+from rons_fem import RONS
+
+args = parser(__doc__).parse_args()
+cells, periods, steps = (10, 2, 80) if args.quick else (24, 5, 400)
+RADIUS, TWIST = 0.1, 1e-4  # m, and radians at the centre
+RHO, MU, LAMBDA = 7850.0, 8.1e10, 1.2e11  # kg / m^3, Pa, Pa
+k = jn_zeros(1, 40)[:, None]  # the modes are J_1(k r / RADIUS)
+omega = k / RADIUS * np.sqrt(MU / RHO)
+t_end = periods * 2 * np.pi / omega[0, 0]
+
+msh = disk(COMM, cells)
+msh.geometry.x[:] *= RADIUS
+msh.topology.create_connectivity(1, 2)
+V = fem.functionspace(msh, ("Lagrange", 2, (2,)))
+rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
+bcs, dt = [fem.dirichletbc(np.zeros(2), rim, V)], fem.Constant(msh, t_end / steps)
+
+
+def exact(t: float) -> list[fem.Function]:
+    """The displacement and the velocity that follow a twist of TWIST (1 - r^2 / RADIUS^2)^2."""
+    x, y, _ = V.tabulate_dof_coordinates().T
+    r = np.maximum(np.hypot(x, y) / RADIUS, 1e-12)
+    modes = TWIST * 16 * jv(4, k) / (k**3 * jv(2, k) ** 2) * jv(1, k * r) / r
+    state = [fem.Function(V), fem.Function(V)]
+    for f, phase in zip(state, (np.cos(omega * t), -omega * np.sin(omega * t)), strict=True):
+        f.x.array[:] = ((phase * modes).sum(axis=0) * [-y, x]).T.ravel()
+        bcs[0].set(f.x.array)
+    return state
+
+
+def sigma(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    return 2 * MU * ufl.sym(grad(u)) + LAMBDA * ufl.div(u) * ufl.Identity(2)
+
+
+def energy(u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
+    return (RHO * inner(v, v) + inner(sigma(u), grad(u))) / 2 * dx
+
+
+def joules(u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> float:
+    return COMM.allreduce(fem.assemble_scalar(fem.form(energy(u, v))))
+
+
+def twist(u: fem.Function) -> tuple:
+    """A picture of the displacement along the circles, in micrometres."""
+    x, y = ufl.SpatialCoordinate(msh)
+    return sample(1e6 * (x * u[1] - y * u[0]) / ufl.sqrt(x**2 + y**2 + 1e-24), msh, detail=2)
+
+
+trial, w, (u_end, v_end) = ufl.TrialFunction(V), ufl.TestFunction(V), exact(t_end)
+LU = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
+say(f"{2 * V.dofmap.index_map.size_global} dofs, {steps} steps to t = {t_end:.3g} s")
+numbers, pictures = {}, {"exact": twist(u_end)}
+for name in ("uncorrected", "RONS"):
+    u, v = exact(0.0)
+    start = joules(u, v)
+    a = (RHO * inner(trial, w) + dt**2 * inner(sigma(trial), grad(w))) * dx
+    L = (RHO * inner(v, w) - dt * inner(sigma(u), grad(w))) * dx
+    velocity = petsc.LinearProblem(a, L, bcs=bcs, u=v, petsc_options=LU, petsc_options_prefix="v_")
+    rons = RONS([u, v], {"energy": energy(u, v)}, bcs=bcs)  # RONS
+    for _ in trange(steps, desc=name, disable=COMM.rank > 0, mininterval=1):
+        velocity.solve()
+        u.x.array[:] += dt.value * v.x.array
+        if name == "RONS":
+            rons.project()  # RONS
+    error = np.sqrt(joules(u - u_end, v - v_end) / start)
+    numbers[name], pictures[name] = {"energy": joules(u, v) / start, "error": error}, twist(u)
+    rons.close()
+
+say(f"\n{'':12}{'energy / exact':>16}{'error':>10}")
+for name, row in numbers.items():
+    say(f"{name:12}{row['energy']:16.3f}{row['error']:10.3f}")
+if COMM.rank == 0:
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    axes = list(figure.subplots(1, 3))
+    draw_signed(axes, pictures, f"displacement after {periods} periods, µm")
+    for ax, row in zip(axes[1:], numbers.values(), strict=True):
+        ax.set_xlabel("energy {energy:.0%}, error {error:.2f}".format(**row))
+    args.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.out / "elastic.png", dpi=100)
+save_numbers(args.out, numbers)
