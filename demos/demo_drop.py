@@ -6,9 +6,9 @@ $$\phi_t + b \cdot \nabla\phi = 0, \qquad
 b = \pm\operatorname{curl}\frac{\sin^2 \pi x \, \sin^2 \pi y}{\pi}.$$
 
 The exact drop ends as the disk it began as. With linear elements, SUPG and Crank-Nicolson, most
-of it vanishes. The two lines marked RONS keep its area. The usual remedy, to add a constant to
-$\phi$ after each step, runs beside them. The shape error is the area that lies in the drop or in
-the exact disk but not in both, over the disk's.
+of it vanishes. The two lines marked RONS keep its area, and $\int \phi$, which the scheme keeps
+already. The usual remedy, to add a constant to $\phi$ after each step, runs beside them. The shape
+error is the area that lies in the drop or in the exact disk but not in both, over the disk's.
 """
 
 from pathlib import Path
@@ -83,7 +83,7 @@ numbers, pictures = {}, {}
 for name in ("uncorrected", "constant shift", "RONS"):
     phi.interpolate(fem.Expression(disk, V.element.interpolation_points))
     target = integral(smoothed)
-    rons = RONS(phi, {"area": area})  # RONS
+    rons = RONS(phi, {"area": area, "integral": phi * dx})  # RONS
     for step in trange(steps, desc=name, disable=COMM.rank > 0, mininterval=1):
         ksp, B = halves[step >= steps // 2]
         B.mult(phi.x.petsc_vec, rhs)

@@ -41,7 +41,7 @@ def test_the_drop_keeps_its_area_and_has_the_best_shape(demo):
     expected = {
         "uncorrected": {"area": 0.627349, "shape error": 0.468748},
         "constant shift": {"area": 0.995780, "shape error": 0.343207},
-        "RONS": {"area": 1.015574, "shape error": 0.300263},
+        "RONS": {"area": 1.018650, "shape error": 0.296656},
     }
     for name, row in expected.items():
         assert numbers[name] == pytest.approx(row, abs=1e-5)
