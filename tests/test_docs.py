@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shlex
+from importlib.util import find_spec
 from pathlib import Path
 
 import launch
@@ -22,7 +23,11 @@ def program(page, language="python"):
 
 
 def case(page):
-    marks = [pytest.mark.complex_only] if page.read_text().startswith("<!-- complex") else []
+    """A comment in a page's first line says what it needs."""
+    needs = page.read_text().splitlines()[0]
+    marks = [pytest.mark.complex_only] if needs == "<!-- complex -->" else []
+    if needs == "<!-- dolfinx_mpc -->" and not find_spec("dolfinx_mpc"):
+        marks.append(pytest.mark.skip(reason="no dolfinx_mpc: tools/check_mpc.py runs this page"))
     return pytest.param(page, id=page.stem, marks=marks)
 
 

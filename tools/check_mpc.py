@@ -4,8 +4,10 @@ conda create -n mpc -c conda-forge dolfinx_mpc=0.11 pip && conda activate mpc &&
 python tools/check_mpc.py && mpirun -n 2 python tools/check_mpc.py
 """
 
+import re
 import warnings
 from itertools import count
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -154,6 +156,15 @@ def require_warnings(V: fem.FunctionSpace, mpc: dolfinx_mpc.MultiPointConstraint
         require("  silence without mpc=", sum("mpc=" in str(w.message) for w in said) == 0, 0)
 
 
+def recipe() -> None:
+    """The manual's page, which asserts what it claims."""
+    page = (Path(__file__).parents[1] / "docs/mpc.md").read_text()
+    variables = {}
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), variables)
+    require("docs/mpc.md: broken constraint", violation(variables["mpc"], variables["u"]), 1e-14)
+
+
 if __name__ == "__main__":
+    recipe()
     periodic_waves()
     slip_walls()
