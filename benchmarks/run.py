@@ -11,6 +11,8 @@ from pathlib import Path
 
 #: The parts, and the numbers of ranks that each runs on.
 PARTS = {
+    "loops": (1,),
+    "tetrahedra": (1, 2),
     "p1": (1, 2),
     "p2": (1, 2),
     "ranks": (2,),
@@ -28,11 +30,14 @@ def measure(part: str, quick: bool, out: Path) -> None:
 
     sys.path.append(str(Path(__file__).parents[1] / "demos"))
     import advection
+    import loops
     import rivals
     import rom
     import volumes
 
     numbers = {
+        "loops": lambda: loops.measure(quick),
+        "tetrahedra": lambda: loops.tetrahedra(quick),
         "p1": lambda: advection.targets(quick, 1),
         "p2": lambda: advection.targets(quick, 2),
         "ranks": lambda: advection.speed_up(quick),

@@ -9,9 +9,9 @@ import numpy as np
 
 
 def race(
-    comm: MPI.Comm, actions: dict[str, Callable[[], object]], rounds: int, repeats: int = 1
+    comm: MPI.Comm, actions: dict[str, Callable[[], object]], rounds: int, repeats: int = 1, average: Callable = np.median
 ) -> dict[str, float]:
-    """The median time of each action in seconds, on the slowest rank, after one warm-up round."""
+    """The average time of each action in seconds, on the slowest rank, after one warm-up round."""
     times = np.zeros((rounds + 1, len(actions)))
     for row in times:
         for i, action in enumerate(actions.values()):
@@ -21,4 +21,4 @@ def race(
                 action()
             row[i] = (time.perf_counter() - start) / repeats
     comm.Allreduce(MPI.IN_PLACE, times, op=MPI.MAX)
-    return dict(zip(actions, np.median(times[1:], axis=0).tolist(), strict=True))
+    return dict(zip(actions, average(times[1:], axis=0).tolist(), strict=True))
