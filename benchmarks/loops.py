@@ -66,7 +66,11 @@ class Loop:
             self.u.x.array[:] += 0.01 * self.dt.value * self.s.x.array
 
         rons = RONS(self.u, self.powers(m), ksp)
-        return {"advance": advance, "plain": self.action(L, ksp, self.s), "rons": self.action(L, rons, self.s)}
+        return {
+            "advance": advance,
+            "plain": self.action(L, ksp, self.s),
+            "rons": self.action(L, rons, self.s),
+        }
 
     def implicit(self, m: int, **options: Any) -> dict[str, Callable[[], object]]:
         if options:  # a sharp edge, so that every step oversteps the bounds
@@ -102,7 +106,9 @@ def ratio(comm: MPI.Comm, actions: dict[str, Callable[[], object]], rounds: int)
     """Of mean times, since some work is done now and then, after the run's first steps."""
     race(comm, actions, min(rounds, 16))
     runs = [race(comm, actions, rounds, average=np.mean) for _ in range(5)]
-    return float(np.median([t.get("rons", t["plain"] + t.get("project", 0)) / t["plain"] for t in runs]))
+    return float(
+        np.median([t.get("rons", t["plain"] + t.get("project", 0)) / t["plain"] for t in runs])
+    )
 
 
 KINDS = {
@@ -140,7 +146,9 @@ def tetrahedra(quick: bool) -> dict[str, float]:
         numbers[f"{dofs} dofs: step and project / step"] = 1 + times["project"] / times["plain"]
         numbers[f"{dofs} dofs: project, microseconds a dof"] = 1e6 * times["project"] / size
         numbers[f"{dofs} dofs: first project, microseconds a dof"] = 1e6 * first / size
-        numbers[f"{dofs} dofs: memory added, kB a dof"] = comm.allreduce(_resident() - before) / size
+        numbers[f"{dofs} dofs: memory added, kB a dof"] = (
+            comm.allreduce(_resident() - before) / size
+        )
     return numbers
 
 

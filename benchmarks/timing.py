@@ -9,7 +9,11 @@ import numpy as np
 
 
 def race(
-    comm: MPI.Comm, actions: dict[str, Callable[[], object]], rounds: int, repeats: int = 1, average: Callable = np.median
+    comm: MPI.Comm,
+    actions: dict[str, Callable[[], object]],
+    rounds: int,
+    repeats: int = 1,
+    average: Callable = np.median,
 ) -> dict[str, float]:
     """The average time of each action in seconds, on the slowest rank, after one warm-up round."""
     times = np.zeros((rounds + 1, len(actions)))

@@ -1,7 +1,8 @@
 """Agreement between ranks: sums, and errors that reach every rank."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ import numpy as np
 from rons_fem._abort import abort_on_uncaught, wait_after
 from rons_fem._errors import RONSError
 
-__all__ = ["abort_on_uncaught", "require_same", "together", "total"]
+__all__ = ["abort_on_uncaught", "require_same", "together", "total", "totals"]
 
 _ALONE = nullcontext()
 
@@ -22,18 +23,28 @@ def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     return local
 
 
-def together(comm: MPI.Comm) -> AbstractContextManager[None]:
+def totals(comm: MPI.Comm, *local: np.ndarray | float) -> Sequence[Any]:
+    """The sums of several arrays and numbers, in one reduction."""
+    if comm.size == 1:
+        return local
+    sums = total(comm, np.concatenate([np.ravel(a) for a in local], dtype=float))
+    parts = np.split(sums, np.cumsum([np.size(a) for a in local[:-1]]))
+    return [part.reshape(np.shape(a))[()] for part, a in zip(parts, local, strict=True)]
+
+
+def together(comm: MPI.Comm, news: list[bool] | None = None) -> AbstractContextManager[None]:
     """Run a block that may fail on some ranks only, and raise on all of them if it does.
 
     A rank that failed raises its own exception, the others a `RONSError` that quotes it.
     After `sys.exit` on any rank all raise `SystemExit`, so that none goes on alone.
+    The same reduction empties `news` on all ranks if the block has put a true one into it on none.
     """
-    return _ALONE if comm.size == 1 else _together(comm)
+    return _ALONE if comm.size == 1 else _together(comm, news)
 
 
 @contextmanager
-def _together(comm: MPI.Comm) -> Iterator[None]:
-    first = np.array([comm.size])
+def _together(comm: MPI.Comm, news: list[bool] | None) -> Iterator[None]:
+    first = np.array([comm.size + 1])
     try:
         yield
     except (Exception, SystemExit) as error:
@@ -45,7 +56,10 @@ def _together(comm: MPI.Comm) -> Iterator[None]:
         if first[0] < 0 and not exits:
             raise quoted from error
         raise
+    first -= any(news or ())
     comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN).Wait()
+    if news is not None and first[0] > comm.size:
+        news.clear()
     if first[0] < comm.size:
         raise _quote(comm, int(first[0]))
 

@@ -34,18 +34,24 @@ class RONS:
         M a' = f - G lambda,    (G^T M^-1 G) lambda = G^T M^-1 f,
 
     with the invariants' gradients as the columns of `G`. That stops the leak of the mesh.
-    `project` stops the leak of the time stepper. Construction and all methods are collective.
+    `project` stops the leak of the time stepper. Construction and all methods are collective,
+    and a `with` block calls `close`.
+
+    On several ranks, construction installs a `sys.excepthook` and a listening thread. After an
+    uncaught exception they flush open files and end the job, whose other ranks would wait for ever.
 
     Args:
-        u: The state: a Function, or a list of them. The targets are taken from it now.
+        u: The state: a Function on any space, or a list of them. The targets are taken from it now.
         invariants: A dict from names to UFL functionals or `Invariant`s, or a list of them,
-            which are then named "I1", "I2" and so on.
+            which are then named "I1", "I2" and so on. With none, nothing is corrected.
         ksp: The user's solver, whose operator is `M`. Its settings are never changed. Without
-            it `M` is the L2 mass matrix, with unit rows for the Dirichlet dofs, and `project`
-            takes its norm from the invariants.
-        bcs: Dirichlet conditions. Their dofs are never corrected.
-        update: Refreshes fields that follow from `u`. It is called before values are taken,
-            and after each move of `u`; not in `solve` or `correct`, where they are current.
+            it `M` is the L2 mass matrix, with unit rows for the Dirichlet dofs, solved by CG to
+            1e-13, and `project` takes its norm from the invariants.
+        bcs: Dirichlet conditions. Their dofs are never corrected. As in DOLFINx's block assembly,
+            one holds for every Function on its space: tell them apart with `V.clone()`.
+        update: A function of no arguments that refreshes fields which follow from `u`. It is
+            called before values are taken, and after each move of `u`; not in `solve` or
+            `correct`, where they are current.
         movable: The fields that may be corrected, as Functions of the state or subspaces such
             as `W.sub(0)`. The default is all.
         bounds: `(lower, upper)` for every field, or a list of `(field, lower, upper)` with fields
@@ -63,7 +69,7 @@ class RONS:
         entity_maps: As for `dolfinx.fem.form`.
 
     Attributes:
-        targets: The values that `project` restores, by name. Writable.
+        targets: The values that `project` restores, by name. Writable, and the same on all ranks.
     """
 
     _fast = True  # whether to use the fast paths; tests and benchmarks compare with the general one
@@ -106,15 +112,16 @@ class RONS:
         assembler = Assembler(state, form_compiler_options, jit_options, entity_maps, ties)
         mass = MassMatrix(assembler, ksp, dirichlet, held)
         try:
-            if ksp is None:
+            if petsc_options or petsc_options_prefix:
                 mass.configure(petsc_options or {}, petsc_options_prefix)
             self._open = system = System(
                 assembler, invariants, mass, confinement, update, self._fast
             )
             self._roster, self._lam = system.roster, np.zeros(len(invariants))
             self._targets = Targets(state.comm, system.roster)
-            if mass.solver.is_assembled():  # that of a LinearProblem is not, until its first solve
-                system.direction()
+            # That of a LinearProblem is not assembled until its first solve.
+            if ksp is not None and mass.solver.is_assembled():
+                system.prepare()
             self.reset()
         except BaseException:
             mass.solver.close()
@@ -127,7 +134,12 @@ class RONS:
         return self._open
 
     def solve(self, f: _Vector, udot: _Vector) -> None:
-        """Put the corrected solution of `M udot = f` into `udot`. `f` is left as it was."""
+        """Put the corrected solution of `M udot = f` into `udot`. `f` is left as it was.
+
+        Both are PETSc vectors (plain, block or nest), Functions, `dolfinx.la.Vector`s, arrays of
+        the owned entries, or lists with one of those for each Function. The owned entries of `f`
+        must be complete, as for `ksp.solve`. The ghosts of `udot`, if it has any, are updated.
+        """
         self._correct(udot, f, "solve")
 
     def correct(self, udot: _Vector) -> None:
@@ -137,15 +149,16 @@ class RONS:
     def _correct(self, udot: Any, f: Any, caller: str) -> None:
         system = self._system
         state = system.state
-        with together(state.comm):
+        news = [state.comm.size == 1]
+        with together(state.comm, news):
             force = vectors.read(state, f, "f").view(float) if caller == "solve" else None
-            x = vectors.read(state, udot, "udot").view(float)
-            vectors.require_writable(state, udot, "udot")
+            x = vectors.read_result(state, udot, "udot").view(float)
+            news[0] = news[0] or system.has_news(force is not None)
         system.enter(update=False)
-        vectors.write(state, udot, system.correct(x, force).view(state.dtype))
+        vectors.write(state, udot, system.correct(x, force, checked=not news).view(state.dtype))
 
     def project(self, dt: float | fem.Constant | None = None) -> None:
-        """Move `u` within its bounds and onto the targets, by the least change.
+        """Move `u`, ghosts included, within its bounds and onto the targets, by the least change.
 
         The change is measured in the norm of `M` if there is a `ksp`, and otherwise in one that
         is made from the invariants. The target of an inequality then falls to its value, so that
@@ -211,7 +224,7 @@ class RONS:
 
     @property
     def multipliers(self) -> dict[str, float]:
-        """The multipliers `lambda` of the last `solve` or `correct`, by name."""
+        """The multipliers `lambda` of the last `solve` or `correct`, by name. Not collective."""
         last = self._open and self._open.corrections.last
         return self._roster.named(last.lam if last else self._lam)
 

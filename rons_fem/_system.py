@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import compress
+from weakref import proxy
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from rons_fem._algebra.problem import Problem
 from rons_fem._algebra.projection import Projection, project
 from rons_fem._algebra.roster import Roster
 from rons_fem._algebra.tolerances import MAYBE_COMPLEX
-from rons_fem._algebra.vanishing import perturbed
-from rons_fem._collective import together, total
+from rons_fem._algebra.vanishing import jitter
+from rons_fem._collective import together
 from rons_fem._diagnostics.corrections import CorrectionWatch
 from rons_fem._diagnostics.projections import ProjectionWatch
 from rons_fem._diagnostics.suspicions import FLAT, Suspicions
@@ -46,14 +47,15 @@ class System(Problem):
         state, its = assembler.state, invariants.values()
         roster = Roster(list(invariants), [it.sense == "<=" for it in its])
         size = state.global_size // state.comm.size
-        super().__init__(state.dofs.view(float), roster, size, real_fields(state))
+        super().__init__(state.dofs.view(float), roster, size, real_fields(state), mass.total)
         self.assembler, self.state, self.mass, self._update = assembler, state, mass, update
         self._ties = assembler.ties
         self.functionals = functionals = Functionals(assembler, invariants, fast)
-        self.bounds, self.linear[:] = confinement.bounds, functionals.linear
+        self.bounds, self.linear[:] = confinement.bounds, np.less_equal(functionals.degrees, 1)
         self.balanced[:] = [it.rate is not None for it in its]
         self.given[:] = [it.gradient is not None for it in its]
-        self._directions = Directions(self, assembler, functionals.lowered, mass, confinement, fast)
+        # With no cycle, the mesh is freed as soon as the user lets go of it.
+        self._directions = Directions(proxy(self), assembler, functionals, mass, confinement, fast)
         self.S, self.method, self.frozen = np.zeros(len(its)), "solver", mass.sparsity.frozen
         suspicions, unrefreshed = Suspicions(roster.names), self.given & (update is None)
         self.corrections = CorrectionWatch(mass, suspicions)
@@ -61,21 +63,32 @@ class System(Problem):
         for name in compress(roster.names, functionals.flat):
             warn(f"{name!r} cannot be kept. {FLAT}")
 
-    def correct(self, x: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
-        """Correct `M^-1 f`, for which `x` is a guess, or else `x`. It may overwrite `x`."""
+    def has_news(self, solves: bool) -> bool:
+        """Whether this rank sees a change in anything that a correction keeps."""
+        return self._directions.has_news(solves) or self.functionals.has_news()
+
+    def correct(self, x: np.ndarray, f: np.ndarray | None, checked: bool = False) -> np.ndarray:
+        """Correct `M^-1 f`, for which `x` is a guess, or else `x`. It may overwrite `x`.
+
+        It is `checked` if no rank `has_news`.
+        """
         if not self.roster.names:
             return self.uncorrected(x, f)
-        direction = self.direction()
-        self._condense(f)
-        self.require_real()
-        at, self.S = self.gradients(), self.rates()
+        self.mass.checked = self.functionals.checked = checked
+        try:
+            direction = self._take(self._directions.for_rate(solves=f is not None))
+            self._condense(f)
+            self.require_real()
+            at, self.S = self.gradients(), self.rates()
+        finally:
+            self.mass.checked = self.functionals.checked = False
         done = direction.correct(at.G, at.usable, self.S, x, f)
         self.corrections(self, done, at, self.S, f)
         return self.expand(done.rate)
 
     def project(self, targets: np.ndarray, unwritten: Callable[[], np.ndarray]) -> Projection:
         """Move the state onto the targets. `unwritten` tells which the user has not advanced."""
-        direction, start, idle = self.direction(for_move=True), self.x.copy(), []
+        direction, start, idle = self._take(self._directions.for_move()), self.x.copy(), []
         self.require_real()
         done = project(self, direction, targets, start)
         try:
@@ -91,7 +104,7 @@ class System(Problem):
         """`M^-1 f`, or else `x`, unless it has NaN or infinity in it on any rank."""
         finite(self.total(np.array([(x if f is None else f).sum()])))
         if f is not None:
-            self.direction()
+            self.prepare()
             self._condense(f)
             x = self.mass.inverse(f, x)
         return self.expand(x)
@@ -120,9 +133,12 @@ class System(Problem):
                 self.bounds.clip(self.x)
         return changed
 
-    def direction(self, for_move: bool = False) -> Direction:
-        """Choose the direction, which may show that other dofs are frozen."""
-        direction = self._directions.for_move() if for_move else self._directions.for_rate()
+    def prepare(self) -> None:
+        """Get ready to solve with `M`."""
+        self._take(self._directions.for_rate())
+
+    def _take(self, direction: Direction) -> Direction:
+        """Choosing it may have shown that other dofs are frozen."""
         self.method, self.frozen = direction.name, self.mass.sparsity.frozen
         return direction
 
@@ -138,6 +154,11 @@ class System(Problem):
         self.mass.solver.close()
         if self._directions.energy:
             self._directions.energy.close()
+
+    def has_linear_part(self, k: int) -> bool:
+        size = self.total(np.array([abs(self.functionals.gradients_at(0 * self.x)[k]).sum()]))[0]
+        self.functionals.gradients()
+        return bool(0 < size < np.inf)
 
     def obstacle(self, k: int, flat: bool) -> str | None:
         if flat and self.functionals.flat[k]:
@@ -168,10 +189,8 @@ class System(Problem):
             with together(self.state.comm):
                 self._update()
             self.state.load()  # it may refresh a field of the state that is not movable
-        update_ghosts(self.functionals.others)
-
-    def total(self, local: np.ndarray) -> np.ndarray:
-        return total(self.state.comm, local)
+        if self.state.comm.size > 1:
+            update_ghosts(self.functionals.others)
 
     def norm(self, x: np.ndarray) -> float:
         return self.mass.norm(x)
@@ -182,12 +201,8 @@ class System(Problem):
     def differentiate(self, perturb: bool = False) -> np.ndarray:
         if not perturb:
             return self.functionals.gradients()
-        try:
-            with perturbed(self.x), self.state.stretched(bool(self.functionals.assembled)):
-                self.state.store(changed=False)
-                return self.functionals.gradients(use_cache=False)
-        finally:
-            self.state.store(changed=False)
+        with self.state.stretched(not self.functionals.pointwise):
+            return self.functionals.gradients_at(self.x * jitter(self.x.size))
 
     def require_real(self) -> None:
         """Refuse an invariant whose value has an imaginary part beyond round-off."""

@@ -1,8 +1,9 @@
 """The user's dict of targets, as the projections of full and reduced models take and leave it."""
 
-from collections.abc import MutableMapping
+from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import suppress
 from numbers import Real
+from operator import is_
 from typing import Any
 
 from mpi4py import MPI
@@ -20,7 +21,7 @@ class Targets:
 
     def __init__(self, comm: MPI.Comm, roster: Roster) -> None:
         self._comm, self._roster = comm, roster
-        self._left: dict[str, float] = {}
+        self._numbers, self._left = np.empty(0), [object()] * len(roster.names)
 
     def read(self, owner: Any) -> np.ndarray:
         """The targets as an array. A read-only mapping, as from `np.load`, becomes a dict."""
@@ -29,9 +30,13 @@ class Targets:
     def read_with_step(self, owner: Any, dt: Any) -> tuple[np.ndarray, float]:
         """The targets, and the user's time step as a number, which is zero for `None`."""
         with together(self._comm):
-            targets = self._roster.read_targets(owner.targets)
+            given, names = owner.targets, self._roster.names
+            if type(given) is dict and len(given) == len(names) and all(self._as_left(given)):
+                targets = self._numbers
+            else:
+                targets = self._roster.read_targets(given)
             step = 0.0 if dt is None else _time_step(dt)
-        if not isinstance(owner.targets, MutableMapping):
+        if type(given) is not dict and not isinstance(given, MutableMapping):
             owner.targets = self._roster.named(targets)
         if self._comm.size == 1:
             return targets, step
@@ -49,15 +54,18 @@ class Targets:
 
     def unwritten(self, owner: Any) -> np.ndarray:
         """For each target, whether no rank has set it since the last `leave`."""
+        return total(self._comm, 1.0 - np.array([*self._as_left(owner.targets)])) == 0
+
+    def _as_left(self, targets: Mapping[str, float]) -> Iterator[bool]:
         # A write, even of an equal number, puts another object into the dict.
-        written = [owner.targets[name] is not self._left.get(name) for name in self._roster.names]
-        return total(self._comm, np.array(written, float)) == 0
+        return map(is_, map(targets.get, self._roster.names), self._left)
 
     def leave(self, owner: Any, targets: np.ndarray, after: np.ndarray) -> None:
         """Write the targets back after a projection, with bounds lowered to the values."""
-        lowered = np.where(self._roster.inequality, targets + np.minimum(after, 0), targets)
-        self._left = self._roster.named(lowered)
-        owner.targets.update(self._left)
+        if True in self._roster.inequality:
+            targets = np.where(self._roster.inequality, targets + np.minimum(after, 0), targets)
+        self._numbers, self._left = targets, targets.tolist()
+        owner.targets.update(zip(self._roster.names, self._left, strict=True))
 
 
 def _time_step(dt: Any) -> float:

@@ -20,6 +20,8 @@ _Pair = tuple[Callable[[np.ndarray], float], Callable[[np.ndarray], ArrayLike]]
 class ArrayRONS:
     """The correction and the projection for a real or complex array of any shape.
 
+    It works in one process, and never communicates.
+
     Args:
         a: The initial state, from which the targets are taken. It is not kept.
         invariants: A dict from names to pairs `(value, gradient)` of functions of the state,

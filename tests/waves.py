@@ -8,7 +8,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem import petsc
 from reference import COMM, DIRECT, value
-from ufl import curl, div, dx, grad, inner, sym
+from ufl import curl, div, ds, dx, grad, inner, sym
 
 _numbers = count()
 
@@ -78,11 +78,11 @@ class SecondOrder(Model):
         (w, z), (d, s, self.d0, self.s0) = arguments(V), (fem.Function(V) for _ in range(4))
         rho, h, implicit = constants(V.mesh, rho, dt, theta)
         self.state, self.dt, self.theta = [d, s], dt, theta
-        self.energy = lambda d, s: (rho * inner(s, s) + K(d, d)) * dx
-        a = (rho * inner(w, z) + (implicit * h) ** 2 * K(w, z)) * dx
-        L = (
-            rho * inner(self.s0, z) - h * K(self.d0 + implicit * (1 - implicit) * h * self.s0, z)
-        ) * dx
+        self.energy = lambda d, s: rho * inner(s, s) * dx + K(d, d)
+        a = rho * inner(w, z) * dx + (implicit * h) ** 2 * K(w, z)
+        L = rho * inner(self.s0, z) * dx - h * K(
+            self.d0 + implicit * (1 - implicit) * h * self.s0, z
+        )
         self.problem = linear(a, L, s, self.bcs)
 
     def step(self):
@@ -98,7 +98,9 @@ class String(SecondOrder):
     def __init__(self, cells, length=1.0, speed=1.0, size=1.0):
         V = fem.functionspace(box([cells], length), ("P", 2))
         (c,) = constants(V.mesh, speed)
-        self.prepare(V, lambda p, q: c**2 * inner(grad(p), grad(q)), 1.0, length / speed / 100, 0.6)
+        self.prepare(
+            V, lambda p, q: c**2 * inner(grad(p), grad(q)) * dx, 1.0, length / speed / 100, 0.6
+        )
 
         def wave(x, k):
             return np.cos(k * np.pi * x[0] / length)
@@ -109,10 +111,16 @@ class String(SecondOrder):
 class Drum(SecondOrder):
     """A square or a cube with fixed walls. It is back after 40 steps."""
 
-    def __init__(self, cells, degree=2):
-        V = fem.functionspace(box(cells), ("P", degree))
-        self.bcs, n = walls(V), len(cells)
-        self.prepare(V, lambda p, q: inner(grad(p), grad(q)), 1.0, 2 / n**0.5 / 40, 0.7)
+    def __init__(self, cells, penalty=0):
+        V = fem.functionspace(box(cells), ("P", 2))
+        self.bcs, n = () if penalty else walls(V), len(cells)
+        self.prepare(
+            V,
+            lambda p, q: inner(grad(p), grad(q)) * dx + penalty * inner(p, q) * ds(V.mesh),
+            1.0,
+            2 / n**0.5 / 40,
+            0.7,
+        )
         self.state[0].interpolate(lambda x: np.prod(np.sin(np.pi * x[:n]), axis=0))
 
 
@@ -133,7 +141,7 @@ class Block(SecondOrder):
             self.bcs.append(fem.dirichletbc(default_scalar_type(0), dofs, V.sub(i)))
 
         def K(p, q):
-            return modulus * (2 * inner(sym(grad(p)), sym(grad(q))) + inner(div(p), div(q)))
+            return modulus * (2 * inner(sym(grad(p)), sym(grad(q))) + inner(div(p), div(q))) * dx
 
         self.prepare(V, K, rho, length * (2 * rho / mu) ** 0.5 / 40, 0.7)
 

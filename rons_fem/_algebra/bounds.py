@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rons_fem._algebra.fields import ratio
 from rons_fem._algebra.tolerances import OVERSTEP
 from rons_fem._errors import RONSError
 
@@ -13,6 +14,9 @@ class Bounds:
 
     Args:
         total: Sums an array over the ranks.
+
+    Attributes:
+        everywhere: Whether each entry on this rank has a bound.
     """
 
     lower: np.ndarray | float
@@ -29,6 +33,10 @@ class Bounds:
                 "bounds=(lower, upper), with None where there is no bound."
             )
         self.lower, self.upper = lower, upper
+        span = np.subtract(upper, lower)
+        self._per_span = ratio(1.0, span) if (span < np.inf).all() else None
+        self._no_lid = bool(np.all(upper == np.inf))
+        self.everywhere = bool(np.all(np.isfinite(lower) | np.isfinite(upper)))
 
     def _any(self, mask: np.ndarray) -> bool:
         return bool(self._total(np.array([float(np.count_nonzero(mask))]))[0])
@@ -40,7 +48,7 @@ class Bounds:
     def confine(self, x: np.ndarray, start: np.ndarray, frozen: np.ndarray) -> bool:
         """Clip `x`, of which `start` is a copy. Return whether it has changed on any rank."""
         changed = self.clip(x) != start
-        counts = [np.count_nonzero(changed), 0, not abs(start.sum()) < np.inf]
+        counts = [np.count_nonzero(changed), 0, not start.dot(start) < np.inf]
         if frozen.size and changed[frozen].any():
             span = np.broadcast_to(self.upper - self.lower, x.shape)[frozen]
             size = np.where(span < np.inf, span, abs(x).max()) + abs(x[frozen])
@@ -64,6 +72,13 @@ class Bounds:
 
     def room(self, x: np.ndarray) -> np.ndarray:
         """`(x - lower) (upper - x) / (upper - lower)`, or its limit if a bound is infinite."""
+        if self._no_lid:
+            return np.maximum(x - self.lower, 0.0)
+        if self._per_span is not None:
+            room = x - self.lower
+            room *= self._per_span
+            room *= self.upper - x
+            return np.maximum(room, 0.0, out=room)
         down, up = self.gaps(x)
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / (1 / down + 1 / up)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -118,7 +119,7 @@ class ArrayProblem(Problem):
         self.bounds = Bounds()
         self.bounds.set(*ends)
         self.direction = weighted = Weighted(self)
-        weighted.diagonal, weighted.inverse = self._diagonal, 1 / self._diagonal
+        weighted.take(self._diagonal, partial(np.reciprocal, self._diagonal))
 
     def read(self, a: ArrayLike, what: str) -> np.ndarray:
         """A copy of `a`, which must be like the state."""

@@ -33,7 +33,7 @@ class Correction(NamedTuple):
         lam: The multipliers.
         C: The factors of their system.
         growth: `G^T x` for the uncorrected rate, if that was ever formed.
-        products: Those of the forces `M W` with each other.
+        products: Those of the forces `M W` with each other, or `None` if those are `G`.
         force: The squared size of the uncorrected right-hand side.
     """
 
@@ -41,7 +41,7 @@ class Correction(NamedTuple):
     lam: np.ndarray
     C: Gram
     growth: np.ndarray | None
-    products: np.ndarray = np.empty((0, 0))
+    products: np.ndarray | None = None
     force: float = 0.0
 
 
@@ -53,8 +53,8 @@ class Direction(ABC):
     total: Total
     #: The largest move that it may make, as a share of the state.
     reach = FAR_MOVE
-    #: The direction that takes over if this one cannot reach the targets.
-    wider: "Direction | None" = None
+    #: Whether the last step was all that the `C` of `aim` asks for.
+    whole = True
 
     def correct(
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
@@ -67,6 +67,10 @@ class Direction(ABC):
         C, growth = self.aim(G, usable), self.total(G.dot(x))
         x += self.step(finite(growth - S), 0.0)
         return Correction(x, C.solve(growth - S), C, growth)
+
+    def wider(self) -> "Direction | None":
+        """The direction that takes over if this one cannot reach the targets."""
+        return None
 
     @abstractmethod
     def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
@@ -97,16 +101,23 @@ class Explicit(Direction):
         return lam
 
     def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:
-        dx = np.zeros(self.G.shape[1])
-        self.constrain(dx, 0 * r, -r)
+        C = self.C
+        dx = (-C.solve(r)).dot(self.W)
+        if C.margin < REFINE or len(C.active) > len(C.equalities):
+            dx -= C.again(self.total(self.G @ dx) + r) @ self.W
         return dx
 
 
 def finite(sums: np.ndarray) -> np.ndarray:
     """Refuse sums over a rate that has NaN or infinity in it on any rank."""
-    if not abs(sum(sums.tolist())) < np.inf:
+    require_finite(sum(sums.tolist()))
+    return sums
+
+
+def require_finite(number: float) -> None:
+    """The same for one sum."""
+    if not abs(number) < np.inf:
         raise RONSError(
             "The rate or its right-hand side holds NaN or infinity. Check how it is computed, "
             "and whether the time step is stable."
         )
-    return sums

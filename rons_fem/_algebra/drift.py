@@ -1,5 +1,6 @@
 """The measures of a drift and of a move. Neither depends on the units of any field."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -31,8 +32,9 @@ class Gauge(NamedTuple):
 
 def gauge(problem: Problem, at: Gradients) -> Gauge:
     x, magnitudes, m = problem.x, abs(problem.x), len(at.G)
-    sums = np.array([*(abs(g) @ magnitudes for g in at.G), *problem.fields.dots(x, x)])
-    terms, norms = problem.total(sums)[:m], np.sqrt(sums[m:])
+    sums = [abs(g).dot(magnitudes) for g in at.G] + problem.fields.squares(x)
+    summed = problem.total(np.array(sums))
+    terms, norms = summed[:m], np.sqrt(summed[m:])
     if len(norms) == 1:
         return Gauge(terms, norms, norms)
     alone = ratio(terms[:, None], np.sqrt(at.squares) * at.sound)  # a field that holds it all
@@ -42,10 +44,12 @@ def gauge(problem: Problem, at: Gradients) -> Gauge:
 
 def scales(problem: Problem, at: Gradients, targets: np.ndarray, of: Gauge) -> np.ndarray:
     """What a drift is measured against: the target, unless that is small by cancellation."""
-    size = abs(targets)
-    whole = (size <= tol.CANCELLED * of.terms) * tol.STATE_SCALE * (np.sqrt(at.squares) @ of.sizes)
-    terms = of.terms * np.where(at.noise, 1 / tol.EPS, tol.ROUNDING_SCALE)
-    return np.maximum(np.maximum.reduce([size, terms, whole]), problem.least_scales() + TINY)
+    sizes = abs(targets).tolist()
+    for k, (terms, noise) in enumerate(zip(of.terms.tolist(), at.noise.tolist(), strict=True)):
+        if sizes[k] <= tol.CANCELLED * terms:
+            sizes[k] = max(sizes[k], tol.STATE_SCALE * (np.sqrt(at.squares[k]) @ of.sizes))
+        sizes[k] = max(sizes[k], terms * (1 / tol.EPS if noise else tol.ROUNDING_SCALE))
+    return np.maximum(sizes, problem.least_scales() + TINY)
 
 
 def present_scales(problem: Problem, targets: np.ndarray) -> np.ndarray:
@@ -60,7 +64,7 @@ def measure(problem: Problem, targets: np.ndarray) -> tuple[np.ndarray, np.ndarr
     # A scale that has grown with the drift itself would hide a blow-up.
     origin = problem.origin
     first = np.where(origin.scales <= TINY, now, np.minimum(origin.scales, now))
-    first = np.where(origin.blank, np.maximum(origin.scales, now), first)
+    first = np.where(origin.blank, np.maximum(problem.largest, now), first)
     return values, excess / np.maximum.reduce([abs(targets), now - tol.BLOWN_UP * excess, first])
 
 
@@ -75,13 +79,21 @@ def take_targets(problem: Problem) -> np.ndarray:
         blank = lengths @ of.norms <= tol.BLANK * (lengths @ whole)
         origin = Origin(values, scales(problem, at, values, of), blank)
     problem.origin, problem.aimed, problem.settled = origin, None, np.zeros(len(values))
+    problem.largest = origin.scales
     return values
 
 
-def move(problem: Problem, dx: np.ndarray, start: np.ndarray, of: Gauge) -> float:
-    """The size of a move from `start`: the largest over the fields, each against its own size."""
+def moves(problem: Problem, start: np.ndarray, of: Gauge) -> Callable[[np.ndarray], float]:
+    """Measures a move from `start`: the largest over the fields, each against its own size."""
     if problem.fields.count == 1:
-        length = problem.norm(dx)
-        return length and length / (problem.norm(start) or TINY)
-    lengths = np.sqrt(problem.total(problem.fields.dots(dx, dx)))
-    return float(ratio(lengths, np.maximum(of.sizes, tol.EPS * lengths)).max())
+        size = problem.norm(start) or TINY
+        return lambda dx: problem.norm(dx) / size
+    sizes = of.sizes.tolist()
+
+    def move(dx: np.ndarray) -> float:
+        lengths = np.sqrt(problem.total(np.array(problem.fields.squares(dx)))).tolist()
+        pairs = zip(lengths, sizes, strict=True)
+        shares = [length and length / max(size, tol.EPS * length) for length, size in pairs]
+        return max(shares) if sum(shares) < np.inf else np.inf
+
+    return move

@@ -26,11 +26,19 @@ class Fields:
         """This rank's share of the dot products on each field, along a new last axis."""
         if self.count == 1:
             return np.vecdot(a, b)[..., None]
-        return np.stack([np.vecdot(a[..., part], b[..., part]) for part in self.parts], axis=-1)
+        shape = max(a.shape, b.shape, key=len)[:-1]
+        out = np.empty((*shape, self.count))
+        for f, part in enumerate(self.parts):
+            np.vecdot(a[..., part], b[..., part], out=out[..., f])
+        return out
 
-    def scale(self, a: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    def squares(self, a: np.ndarray) -> list[float]:
+        """The same for one vector with itself, which is quicker."""
+        return [a.dot(a)] if self.count == 1 else [(b := a[part]).dot(b) for part in self.parts]
+
+    def scale(self, a: np.ndarray, factors: np.ndarray | list[float]) -> np.ndarray:
         """Multiply each field of `a` by its factor, in place."""
-        for part, factor in zip(self.parts, factors.tolist(), strict=True):
+        for part, factor in zip(self.parts, factors, strict=True):
             a[..., part] *= factor
         return a
 

@@ -5,8 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 
-from rons_fem._algebra.tolerances import DEPENDENT, FEASIBLE
+from rons_fem._algebra.tolerances import DEPENDENT, FEASIBLE, REFINE
 from rons_fem._errors import RONSError
+
+
+def _invert_small(C: list[list[float]]) -> tuple[float, list[list[float]]]:
+    """The margin and the inverse for one or two gradients, in a tenth of LAPACK's time."""
+    if len(C) == 1:
+        return 1.0, [[1 / C[0][0]]]
+    (a, b), (c, d) = C
+    margin = 1 - (b / a) * (c / d)
+    if not REFINE <= margin <= 1:
+        return 0.0, []
+    a, d = 1 / (a * margin), 1 / (d * margin)
+    return margin, [[a, -b * a * d * margin], [-c * a * d * margin, d]]
 
 
 class Gram:
@@ -21,33 +33,52 @@ class Gram:
         active: The invariants that the last `solve` enforced as equations.
         steered: The independent equalities, and the inequalities.
         margin: Roughly the least eigenvalue of the scaled `C` on the independent equalities.
+        inverse: That of `C` on them, and zero elsewhere, if there are no inequalities.
     """
 
     def __init__(self, C: np.ndarray, usable: Sequence[int], inequality: Sequence[bool]) -> None:
-        self.usable = list(usable)
+        self.usable = usable = list(usable)
+        self._bounds: list[int] = []
+        self.inverse: np.ndarray | None = None
+        if usable == [0, 1][: len(C)] and 0 < len(C) <= 2 and True not in inequality:
+            self.margin, inverse = _invert_small(C.tolist())
+            if self.margin >= REFINE:
+                self.active = self.equalities = self.steered = usable
+                self.inverse = np.array(inverse)
+                return
         diagonal = C.diagonal()
         if len(usable) < len(C):
             diagonal = np.where(diagonal > 0, diagonal, 1.0)
-        self._scale = diagonal**-0.5
-        self._C = C * np.multiply.outer(self._scale, self._scale)
-        self._bounds = [k for k in usable if inequality[k]]
-        rows = [k for k in usable if not inequality[k]]
+        self._scale = scale = diagonal**-0.5
+        scales = scale[:, None] * scale
+        self._C, rows = C * scales, usable
+        if True in inequality:
+            self._bounds = [k for k in usable if inequality[k]]
+            rows = [k for k in usable if not inequality[k]]
         self.margin = self._factor(rows)
         if self.margin < DEPENDENT:
             rows = self._independent(rows)
             self.margin = self._factor(rows)
         self.equalities, self.steered = rows, rows + self._bounds
+        if rows and not self._bounds:
+            if self._whole:
+                scales *= self._inverted
+            else:
+                block, scales = scales[np.ix_(rows, rows)] * self._inverted, np.zeros(C.shape)
+                scales[np.ix_(rows, rows)] = block
+            self.inverse = scales
 
     def _factor(self, rows: list[int]) -> float:
         """Make `rows` the active set, and return how far it is from dependence."""
-        self.active, self._whole = rows, rows == list(range(len(self._C)))
+        self.active, self._whole = rows, rows == [*range(len(self._C))]
         if not rows:
             return 1.0
         block = self._C if self._whole else self._C[np.ix_(rows, rows)]
         self._lu, self._pivots, singular = dgetrf(block)
         if singular:
             return 0.0
-        return 1.0 / max(map(abs, dgetri(self._lu, self._pivots)[0].ravel().tolist()))
+        self._inverted = dgetri(self._lu, self._pivots)[0]
+        return 1.0 / max(map(abs, self._inverted.ravel("K").tolist()))
 
     def _independent(self, candidates: Sequence[int]) -> list[int]:
         rows: list[int] = []
@@ -58,6 +89,8 @@ class Gram:
 
     def rank(self) -> int:
         """The number of independent gradients, those of inequalities included."""
+        if not self._bounds:
+            return len(self.steered)
         active = self.active
         rank = len(self._independent(self.steered))
         self._factor(active)
@@ -80,6 +113,8 @@ class Gram:
 
     def again(self, b: np.ndarray) -> np.ndarray:
         """The multipliers for `b`, with the active set as it is."""
+        if self.inverse is not None and self.margin >= REFINE:  # else the factors round less
+            return self.inverse.dot(b)
         return self._inverse(b * self._scale) * self._scale
 
     def solve(self, b: np.ndarray) -> np.ndarray:
@@ -90,7 +125,7 @@ class Gram:
 
     def length(self, b: np.ndarray) -> float:
         """The length of the move that `b` asks for."""
-        return float(abs(self.solve(b) @ b) ** 0.5)
+        return abs(float(self.solve(b).dot(b))) ** 0.5
 
     def _programme(self, b: np.ndarray) -> np.ndarray:
         """Goldfarb and Idnani's dual active-set method, which copes with dependent rows."""

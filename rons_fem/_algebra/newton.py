@@ -55,20 +55,25 @@ class Newton:
     def iterate(self, direction: Direction, usable: list[int]) -> tuple[Gram, End]:
         """Step until the drift stops falling. Return the last `C` too."""
         problem, C = self.problem, direction.aim(self.problem.latest.G, usable)
-        reach = direction.reach if self.limited else np.inf
+        reach, curvature = direction.reach if self.limited else np.inf, problem.curvature
+        error = self.error(C)
+        curvature.start(C, self.r, error > tol.STRAIGHT)
         for step in range(tol.MAX_ITERATIONS):
-            r, error = self.r, self.error(C)
+            r, before = self.r, error
             if error <= problem.tolerance:
                 break
-            dx = direction.step(r, min(tol.STEP_ACCURACY, tol.STEP_DRIFT / error))
-            share = self._advance(dx, reach)
-            if share == 1 and self.error(C) <= problem.tolerance:
+            accuracy = min(tol.STEP_ACCURACY, tol.STEP_DRIFT / error)
+            dx = direction.step(curvature.request(r), accuracy)
+            share, error = self._advance(dx, reach), self.error(C)
+            if share == 1 and error <= problem.tolerance:
                 break
+            slow = tol.SLOW if curvature.fitted else tol.FORESEEN
+            curvature.fit(self.r, share == 1 and direction.whole)
             shrink = C.length(self.r - (1 - share) * r) / share**2 / (C.length(r) or 1.0)
             if not step and C.margin < tol.WEAK and (share < 1 or shrink > tol.CRAWLING):
                 return C, End.CRAWLS
-            fall = self.error(C) / error
-            if error < tol.NOISE and share == 1:
+            fall = error / before
+            if before < tol.NOISE and share == 1:
                 # Between nearly dependent invariants noise sets the step, while the drift falls.
                 if min(shrink, fall) > tol.STAGNANT_STEP or fall > tol.STAGNANT_DRIFT:
                     break
@@ -77,16 +82,17 @@ class Newton:
             if overshot and (end := self._retreat(dx, share, shrink, r, C)):
                 return C, end
             # Gradients that have turned by more than the angle between them would amplify noise.
-            if overshot or shrink > tol.SLOW or self.move**2 > C.margin:
+            if overshot or shrink > slow or self.move**2 > C.margin:
                 at = problem.gradients()
                 C = direction.aim(at.G, [k for k in usable if k in at.usable])
-        return C, End.MET if self.error(C) <= max(tol.NOISE, problem.tolerance) else End.STALLED
+                error = self.error(C)
+                curvature.start(C, self.r, error > tol.STRAIGHT)
+        return C, End.MET if error <= max(tol.NOISE, problem.tolerance) else End.STALLED
 
     def _advance(self, dx: np.ndarray, reach: float) -> float:
         """Take the step, or the share of it that stays well within reach. It scales `dx`."""
-        self.steps += 1
-        self.move = self._size(self.problem.x - self.start + dx)
-        share = 1.0
+        self.move = self._size(self.problem.x - self.start + dx if self.steps else dx)
+        self.steps, share = self.steps + 1, 1.0
         if not self.move <= reach:
             share = max(reach / self.move / 2, tol.EPS) if self.move < np.inf else tol.EPS
             dx *= share
@@ -116,7 +122,7 @@ class Newton:
     def error(self, C: Gram, r: np.ndarray | None = None) -> float:
         """The largest drift that `C` steers."""
         drift = self.drift(r).tolist()
-        return max((drift[k] for k in C.steered), default=0.0)
+        return max([0.0, *map(drift.__getitem__, C.steered)])
 
     def keep(self) -> None:
         """Make the present state the one that the next iteration starts from."""

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rons_fem._algebra.bounds import Bounds
+from rons_fem._algebra.curvature import Curvature
+from rons_fem._algebra.direction import Total
 from rons_fem._algebra.fields import Fields
 from rons_fem._algebra.roster import Roster
 from rons_fem._algebra.tolerances import NOISY, RETEST, round_off
@@ -33,8 +35,7 @@ class Gradients(NamedTuple):
 
 class Origin(NamedTuple):
     """The `values` that were taken as targets, the `scales` of their drifts at that state, and
-    whether they were `blank`: integrals of fields that were zero. The scale of such a one is the
-    largest that a projection has met."""
+    whether they were `blank`: integrals of fields that were zero."""
 
     values: np.ndarray
     scales: np.ndarray
@@ -46,6 +47,7 @@ class Problem(ABC):
 
     Attributes:
         x: This rank's part of the state. Whoever changes it calls `moved`.
+        total: Sums an array over the ranks that share the state.
         frozen: The entries of `x` that no correction may change.
         bounds: Those on `x`, if there are any.
         tolerance: The drift that counts as round-off.
@@ -54,21 +56,26 @@ class Problem(ABC):
         given: For each, whether its gradient is the user's.
         latest: The last gradients.
         origin: Where the targets were taken, if that is known.
+        largest: The largest scale of each drift since then.
         aimed: The targets of the last projection since then, if there was one.
         settled: What it left of `values - targets`.
     """
 
     latest: Gradients
 
-    def __init__(self, x: np.ndarray, roster: Roster, size: int, fields: Fields) -> None:
+    def __init__(
+        self, x: np.ndarray, roster: Roster, size: int, fields: Fields, total: Total = np.asarray
+    ) -> None:
+        self.total = total
         self.x, self.roster, self.fields, self.tolerance = x, roster, fields, round_off(size)
         self.frozen = np.empty(0, dtype=np.intp)
         self.bounds: Bounds | None = None
         m = len(roster.names)
         self.linear, self.balanced, self.given = np.zeros((3, m), bool)
+        self.curvature = Curvature(self.linear)
         self.origin = Origin(np.full(m, np.nan), np.zeros(m), np.zeros(m, bool))
         self.aimed: np.ndarray | None = None
-        self.settled = np.zeros(m)
+        self.settled, self.largest = np.zeros(m), np.zeros(m)
         self._tested = [np.nan] * (m * fields.count)
         self._verdict: tuple[np.ndarray, np.ndarray, list[int]]
         self._verdict = np.zeros((m, fields.count), bool), np.zeros(m, bool), []
@@ -109,13 +116,13 @@ class Problem(ABC):
     def moved(self) -> None:  # noqa: B027
         """Take note that `x` has changed."""
 
-    def total(self, local: np.ndarray) -> np.ndarray:
-        """Sum over the ranks that share the state."""
-        return local
-
     def least_scales(self) -> np.ndarray | float:
         """No drift is measured against less."""
         return 0.0
+
+    def has_linear_part(self, k: int) -> bool:
+        """Whether invariant `k` is known to have a gradient at the state zero."""
+        return False
 
     def obstacle(self, k: int, flat: bool) -> str | None:
         """What in the user's set-up may keep invariant `k` from its target, with the mend.
@@ -141,7 +148,7 @@ class Problem(ABC):
         G = self.differentiate()
         sizes = self.total(squares(G, self.frozen, self.fields))
         now = sizes.ravel().tolist()
-        if not all(t / RETEST <= s <= t * RETEST for s, t in zip(now, self._tested, strict=True)):
+        if not all(map(_alike, now, self._tested)):
             self.roster.require_finite(sizes.sum(axis=1).tolist(), "gradient")
             change = sketch(G, self.frozen, self.fields)
             change -= sketch(self.differentiate(perturb=True), self.frozen, self.fields)
@@ -152,3 +159,7 @@ class Problem(ABC):
             self._verdict = sound, noisy.any(axis=1) & ~usable, np.flatnonzero(usable).tolist()
         self.latest = Gradients(G, sizes, *self._verdict)
         return self.latest
+
+
+def _alike(now: float, then: float) -> bool:
+    return then / RETEST <= now <= then * RETEST

@@ -6,9 +6,10 @@ import numpy as np
 
 from rons_fem._algebra import drift, failures
 from rons_fem._algebra import tolerances as tol
+from rons_fem._algebra.allowance import allow
 from rons_fem._algebra.direction import Direction
 from rons_fem._algebra.newton import End, Newton
-from rons_fem._algebra.problem import Gradients, Problem
+from rons_fem._algebra.problem import Problem
 
 
 class Projection(NamedTuple):
@@ -44,60 +45,32 @@ def _project(
         problem.moved()
     r = problem.values() - targets
     excess = problem.roster.excess(r)
-    if not clipped and (excess <= problem.tolerance * abs(targets)).all():
+    if not clipped and not any((excess > problem.tolerance * abs(targets)).tolist()):
         return Projection(r, r, abs(targets) + drift.TINY)
     at = problem.gradients()
     of = drift.gauge(problem, at)
-    done = Projection(r, r, drift.scales(problem, at, targets, of), clipped=clipped)
-    repeated = problem.aimed is not None and (r == problem.settled).all()
-    if not repeated and (excess > problem.tolerance * done.scales).any():
-        origin = problem.x.copy() if clipped else start
-        newton = Newton(
-            problem, targets, r, done.scales, origin, lambda dx: drift.move(problem, dx, origin, of)
-        )
-        excused = _excused(problem, at, of, targets, excess, done.scales)
-        far = np.where(excused, 0, excess / done.scales)
-        if far.max() > tol.FAR_DRIFT:
+    scales = drift.scales(problem, at, targets, of)
+    drifts, size = (excess / scales).tolist(), drift.moves(problem, start, of)
+    repeated = problem.aimed is not None and r.tolist() == problem.settled.tolist()
+    newton = Newton(problem, targets, r, scales, problem.x.copy() if clipped else start, size)
+    followers: tuple[int, ...] = ()
+    if not repeated and max(drifts, default=0) > problem.tolerance:
+        allowed = allow(problem, at, of, targets, excess, scales)
+        newton.limited = not allowed.unlimited
+        for k in (*allowed.unlimited, *allowed.waiting):
+            drifts[k] = 0
+        if (far := max(drifts)) > tol.FAR_DRIFT:
             raise failures.too_far(
-                problem, int(far.argmax()), targets, r, start if clipped else None
+                problem, drifts.index(far), targets, r, start if clipped else None
             )
-        newton.limited = not excused.any()
         try:
             followers = _mend(newton, direction, at.usable)
         except failures.Unreachable:
-            if not (excused & problem.balanced).any():
+            if not allowed.waiting:
                 raise
-            newton.undo()  # too little has come in yet to be shaped; a later step makes it up
-            followers = ()
-        done = done._replace(
-            after=newton.r, iterations=newton.steps, move=newton.move, followers=followers
-        )
-    return (
-        done._replace(move=drift.move(problem, problem.x - start, start, of)) if clipped else done
-    )
-
-
-def _excused(
-    problem: Problem,
-    at: Gradients,
-    of: drift.Gauge,
-    targets: np.ndarray,
-    excess: np.ndarray,
-    scales: np.ndarray,
-) -> np.ndarray:
-    """The invariants of fields that started from zero, and still have no size to measure by."""
-    blank, frozen = problem.origin.blank, problem.frozen
-    if not blank.any():
-        return blank
-    np.maximum(problem.origin.scales, scales * blank, out=problem.origin.scales)
-    last = problem.origin.values if problem.aimed is None else problem.aimed
-    inflow = abs(targets - last) + problem.total(abs(at.G[:, frozen]) @ abs(problem.x[frozen]))
-    young = problem.balanced & (inflow > tol.GROWN * scales)
-    blank &= young | ~problem.balanced | (inflow == 0)
-    # A field that is at rest but for noise, beside others that are not, has a drift of noise.
-    whole = tol.STATE_SCALE * np.sqrt(at.squares.sum(axis=1) * (of.norms @ of.norms))
-    noise = (excess > tol.GROWN * scales) & (excess <= tol.FAR_DRIFT * whole)
-    return blank & (young & (excess <= tol.YOUNG * inflow + abs(problem.settled)) | noise)
+            newton.undo()  # there is too little of a state to be shaped; a later step makes it up
+    move = size(problem.x - start) if clipped else newton.move
+    return Projection(r, newton.r, scales, newton.steps, move, clipped, followers)
 
 
 def _mend(newton: Newton, direction: Direction, usable: list[int]) -> tuple[int, ...]:
@@ -106,12 +79,12 @@ def _mend(newton: Newton, direction: Direction, usable: list[int]) -> tuple[int,
     C, end = newton.iterate(direction, usable)
     if end is End.MET and len(C.steered) == len(before):
         return ()
-    while direction.wider is not None:
+    while wider := direction.wider():
         left = np.delete(newton.drift(), C.steered).max(initial=0)
         if end is End.MET and left <= tol.NEAR_ENOUGH * problem.tolerance:
             return ()
         newton.keep() if end is End.MET else newton.undo()
-        direction = direction.wider
+        direction = wider
         C, end = newton.iterate(direction, usable)
     # Where level sets touch, as on a solitary wave, no near state need keep both invariants.
     margins, first_end = np.zeros(len(before)), end

@@ -39,9 +39,13 @@ class Roster:
 
     def excess(self, r: np.ndarray) -> np.ndarray:
         """By how much `r = values - targets` breaks each constraint."""
-        return np.where(self.inequality, np.maximum(r, 0), abs(r))
+        if True in self.inequality:
+            return np.where(self.inequality, np.maximum(r, 0), abs(r))
+        return abs(r)
 
     def require_finite(self, numbers: Sequence[float], what: str) -> None:
+        if abs(sum(numbers)) < np.inf:
+            return
         for name, number in zip(self.names, numbers, strict=True):
             if not abs(number) < np.inf:
                 raise RONSError(

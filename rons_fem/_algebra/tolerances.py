@@ -52,12 +52,22 @@ FAR_CONFINED_MOVE = 0.75
 #: A balance that starts from zero may miss by so many times what came in during the step, until
 #: that is the second share of its scale.
 YOUNG, GROWN = 4, 1e-2
+#: A body is starting if its scale has grown by this factor. A first step of backward Euler leaves
+#: it a drift of 1, and initial data that were set after the targets leave 2 or more.
+STARTING, FIRST_DRIFT = 1.1, 1.5
+#: It is near rest if its scale is below this share of the largest so far.
+RESTING = 0.25
 #: An iteration that stagnates below this drift has met the noise in the values.
 NOISE = 1e-10
 #: A step needs no more accuracy than leaves this drift, and no less than the second.
 STEP_DRIFT, STEP_ACCURACY = 1e-13, 0.1
 #: A step that leaves this share of the residual asks for new gradients.
 SLOW = 1e-3
+#: A curvature that changes a step by more than this share is not trusted. Before it has been
+#: fitted, a step may leave that much.
+FORESEEN = 0.1
+#: Below this drift the square of a step is lost in rounding.
+STRAIGHT = 1e-8
 #: Between nearly dependent gradients, one that leaves this share shows touching level sets.
 CRAWLING = 0.02
 #: In the noise, a step is worth another only if it leaves less of the step, and of the drift.

@@ -16,12 +16,17 @@ from rons_fem._algebra.tolerances import PERTURBATION
 _SKETCH = 4096
 
 
+def jitter(size: int) -> np.ndarray:
+    """Factors that differ from 1 at random, but repeatably, by up to `PERTURBATION`."""
+    return np.random.default_rng(0).uniform(1 - PERTURBATION, 1 + PERTURBATION, size)
+
+
 @contextmanager
 def perturbed(x: np.ndarray, factor: float | None = None) -> Iterator[None]:
-    """Scale `x` for a while: by a factor, or at random, but repeatably, by up to `PERTURBATION`."""
+    """Scale `x` for a while: by a factor, or else by a `jitter`."""
     kept = x.copy()
     try:
-        x *= factor or np.random.default_rng(0).uniform(1 - PERTURBATION, 1 + PERTURBATION, x.shape)
+        x *= factor or jitter(x.size)
         yield
     finally:
         x[:] = kept
@@ -46,9 +51,9 @@ def sketch(G: np.ndarray, frozen: np.ndarray, fields: Fields) -> np.ndarray:
 def squares(G: np.ndarray, frozen: np.ndarray, fields: Fields) -> np.ndarray:
     """This rank's share of the squared norms on each field, over the entries that may move."""
     if not frozen.size:
-        return fields.dots(G, G)
+        return np.array([fields.squares(g) for g in G] or np.empty((0, fields.count)))
     held = G[:, frozen]
     G[:, frozen] = 0
-    result = fields.dots(G, G)
+    result = squares(G, frozen[:0], fields)
     G[:, frozen] = held
     return result

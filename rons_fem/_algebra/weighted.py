@@ -19,24 +19,29 @@ class Weighted(Explicit):
     """The direction for a problem with `bounds`, a `weight` or both.
 
     Attributes:
-        diagonal: `D`, which the owner sets.
-        inverse: `D^-1`, times the user's weight. It is zero where nothing may move.
+        diagonal: `D`, which the owner sets with `take`.
         rest: Gives the `W` of fields that are neither bounded nor weighted, if they have their own.
         solve: `M^-1 f`, given `f` and a guess.
     """
 
     name, reach = "weighted", tol.FAR_CONFINED_MOVE
-    diagonal: np.ndarray
-    inverse: np.ndarray
     solve: Callable[[np.ndarray, np.ndarray], np.ndarray]
     rest: Callable[[np.ndarray, list[int]], np.ndarray] | None = None
-    wider: "Inward | None"
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.total = problem, problem.total
         self.W = np.empty((len(problem.roster.names), problem.x.size))
-        self.wider = Inward(self) if problem.bounds else None
-        self._cut_short = False
+
+    def wider(self) -> "Inward | None":
+        return Inward(self) if self.problem.bounds else None
+
+    def take(self, diagonal: np.ndarray, inverse: Callable[[], np.ndarray]) -> None:
+        """Take `D`, and what gives `D^-1` times the user's weight, or zero where nothing may move.
+
+        That is called at the first `aim`, when the state is within its bounds.
+        """
+        self.diagonal, self._find, self._inverse = diagonal, inverse, np.empty(0)
+        self._found = False
 
     def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
         bounds = self.problem.bounds
@@ -45,17 +50,23 @@ class Weighted(Explicit):
     def weigh(self, G: np.ndarray, usable: list[int], room: np.ndarray | None) -> Gram:
         """Form `W` and `C`. The `room` is infinite, or `None`, where there are no bounds."""
         problem, W, m = self.problem, self.W, len(G)
-        np.multiply(G, self.inverse, out=W)
+        if not self._found:
+            self._inverse, self._found = self._find(), True
+        np.multiply(G, self._inverse, out=W)
         floor = np.zeros(m)
         if problem.fields.count > 1:
             W *= self._in_units(G, room)
         elif room is not None:
             floor = tol.NO_ROOM * np.vecdot(G, W * abs(problem.x))
-            W *= np.where(room < np.inf, room, 1.0)
+            W *= (
+                room
+                if problem.bounds and problem.bounds.everywhere
+                else np.where(room < np.inf, room, 1.0)
+            )
         if self.rest:
             W += self.rest(G, usable)
-        sums = self.total(np.concatenate([G @ W.T, floor[None]]))
-        self.G, self._usable, self._cut_short = G, usable, False
+        sums = self.total(np.concatenate([G.dot(W.T), floor[None]]))
+        self.G, self._usable, self.whole = G, usable, True
         usable = [k for k in usable if sums[k, k] > sums[m, k]]
         self.C = Gram(sums[:m], usable, problem.roster.inequality)
         return self.C
@@ -68,7 +79,7 @@ class Weighted(Explicit):
         problem, fields, D = self.problem, self.problem.fields, self.diagonal
         x, ones = problem.x, np.ones(D.size)
         room = ones * np.inf if room is None else room
-        bounded, size = room < np.inf, abs(G) * (self.inverse > 0)
+        bounded, size = room < np.inf, abs(G) * (self._inverse > 0)
         w = np.where(bounded, room, 0.0)
         rows = [fields.dots(size, a) for a in (ones, w, abs(x) * bounded)]
         sums = self.total(np.vstack([*rows, fields.dots(np.array([ones, D]), ones)]))
@@ -82,7 +93,7 @@ class Weighted(Explicit):
         return np.where(bounded, w, fields.scale(ones, squares * volumes))
 
     def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:
-        if self._cut_short:
+        if not self.whole:
             self.aim(self.G, self._usable)
         return self.within(super().step(r, accuracy))
 
@@ -90,10 +101,10 @@ class Weighted(Explicit):
         """As much of `dx` as the bounds allow."""
         if self.problem.bounds is None:
             return dx
-        down, up = self.problem.bounds.gaps(self.problem.x)
-        allowed = np.minimum(np.maximum(dx, -down), up)
-        self._cut_short = bool(self.total(np.array([float((allowed != dx).any())]))[0])
-        return allowed
+        wanted = self.problem.x + dx
+        allowed = self.problem.bounds.clip(wanted.copy())
+        self.whole = not self.total(np.array([np.count_nonzero(allowed != wanted)]))[0]
+        return dx if self.whole else np.where(allowed == wanted, dx, allowed - self.problem.x)
 
     def correct(
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
@@ -103,19 +114,19 @@ class Weighted(Explicit):
         sums = np.concatenate([(W * D @ W.T).ravel(), G.dot(x), [x.dot(D * x)]])
         products, growth = finite(self.total(sums))[: m * m].reshape(m, m), sums[m * m : -1]
         done = Correction(x, self.constrain(x, growth, S), C, growth, products, sums[-1])
-        if self.wider and len(C.steered) < len(usable):
+        if len(C.steered) < len(usable) and (wider := self.wider()):
             left, terms = self.total(np.array([G @ x, abs(G) @ abs(x)]))
             missed = self.problem.roster.excess(left - S) > tol.NO_ROOM * (terms + abs(S))
             if missed[usable].any():
-                done = done._replace(C=self.wider.aim(G, usable))
-                x += self.wider.unclipped(left - S)
+                done = done._replace(C=wider.aim(G, usable))
+                x += wider.unclipped(left - S)
         return done
 
 
 class Inward(Direction):
     """For a state with too little room: `w` is the gap to the bound that a dof moves towards."""
 
-    name, reach = Weighted.name, Weighted.reach
+    name, reach, whole = Weighted.name, Weighted.reach, False
 
     def __init__(self, weighted: Weighted) -> None:
         self._weighted, self._problem, self.total = weighted, weighted.problem, weighted.total

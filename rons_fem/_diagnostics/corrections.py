@@ -1,7 +1,5 @@
 """Watch finished corrections."""
 
-from operator import mul
-
 import numpy as np
 
 from rons_fem._algebra.direction import Correction
@@ -10,6 +8,8 @@ from rons_fem._diagnostics import tolerances as tol
 from rons_fem._diagnostics.suspicions import NO_RATE, NOT_ENFORCED, WRONG_SIGN, Suspicions
 from rons_fem._directions.mass_matrix import MassMatrix
 from rons_fem._errors import warn
+
+_NOTHING = np.empty(0)
 
 
 class CorrectionWatch:
@@ -25,14 +25,15 @@ class CorrectionWatch:
         self, problem: Problem, done: Correction, at: Gradients, S: np.ndarray, f: np.ndarray | None
     ) -> None:
         """Take the correction of `M^-1 f`, or of a given rate, to the rates `S`."""
-        if self._signs_wanted and S.any():
+        if self._signs_wanted and any(S.tolist()):
             self._signs(done, at.G, S)
-        self._measure(done)
+        self._measure(done, at.G)
         missed = self._missed(problem, done, at, S) if len(done.C.active) < len(S) else []
-        self._suspicions.note(NOT_ENFORCED, missed)
+        if missed or self._suspicions.open:
+            self._suspicions.note(NOT_ENFORCED, missed)
         if self.last is None and f is not None and self.size > tol.NOTABLE:
             self._next_state(problem, done, at.G, S, f)
-        self.last = done._replace(rate=np.empty(0))
+        self.last = Correction(_NOTHING, *done[1:])
 
     def _growth(self, done: Correction, G: np.ndarray, S: np.ndarray) -> np.ndarray:
         """`G^T x` for the uncorrected rate."""
@@ -56,17 +57,25 @@ class CorrectionWatch:
         self._signs_wanted -= 1
         self._suspicions.note(WRONG_SIGN, np.flatnonzero(abs(growth + S) < tol.MIRRORED * abs(S)))
 
-    def _measure(self, done: Correction) -> None:
-        force, self.size = done.force**0.5, 0.0
+    def _measure(self, done: Correction, G: np.ndarray) -> None:
+        mass, products, force, self.size = self._mass, done.products, done.force**0.5, 0.0
         self._largest_force = max(self._largest_force, force)
         if not force:
             return
-        b, squares = done.products.dot(done.lam).tolist(), done.products.diagonal().tolist()
-        self.size = abs(sum(map(mul, b, done.lam.tolist()))) ** 0.5 / force
-        if force > tol.STEADY * self._largest_force:
-            leaks = [0.0] * len(b)
+        if products is None:
+            taken = done.lam.dot(G)
+            (square,) = mass.totals(taken.dot(taken * mass.sparsity.weights))
+        else:
+            square = products.dot(done.lam).dot(done.lam)
+        self.size = abs(float(square)) ** 0.5 / force
+        # No leak is larger than the whole correction.
+        notable = self.size > tol.LARGE or self._suspicions.open
+        if notable and force > tol.STEADY * self._largest_force:
+            if products is None:
+                products = mass.total(np.array([G @ (g * mass.sparsity.weights) for g in G]))
+            leaks, b = [0.0] * len(G), products @ done.lam
             for k in done.C.active:
-                leaks[k] = abs(b[k]) / (squares[k] ** 0.5 * force)
+                leaks[k] = abs(b[k]) / (products[k, k] ** 0.5 * force)
             self._suspicions.leaks("rate", leaks)
 
     def _missed(self, problem: Problem, done: Correction, at: Gradients, S: np.ndarray) -> list:

@@ -5,6 +5,7 @@ import numpy as np
 from rons_fem._algebra.fields import ratio
 from rons_fem._algebra.problem import Problem
 from rons_fem._algebra.projection import Projection
+from rons_fem._algebra.tolerances import RESTING
 from rons_fem._diagnostics import tolerances as tol
 from rons_fem._diagnostics.integrals import IntegralWatch
 from rons_fem._diagnostics.stability import StabilityWatch
@@ -48,11 +49,14 @@ class ProjectionWatch:
         self.last, left, self._left = done, self._left, None
         if done.iterations or done.clipped:
             self._calls += 1
-            drifts = (done.before / np.copysign(done.scales, targets)).tolist()
+            drifts = (
+                done.before
+                / np.copysign(np.maximum(done.scales, problem.largest * problem.balanced), targets)
+            ).tolist()
             self._stability.add(drifts)
             if self._is_due(drifts):
                 self._look(problem, done, start, left)
-            if done.iterations:
+            if done.iterations and (idle or self._suspicions.open):
                 self._suspicions.note(IDLE, idle)
         if done.followers:
             after = (problem.roster.excess(done.after) / done.scales).tolist()
@@ -89,8 +93,10 @@ class ProjectionWatch:
         reach, whole = self._reach(problem, step, start)
         self._largest = np.maximum(self._largest, reach)
         moving = reach > np.maximum(tol.STEADY * self._largest, tol.STILL * whole)
+        # Near zero a step is as large as the state, and its error as large as the step.
+        moving &= done.scales > RESTING * problem.largest
+        moving &= ~problem.origin.blank | (~problem.balanced & (self._calls > tol.YOUNG))
         judged = drifted & moving & (excess < tol.RETARGETED * reach)
-        judged &= ~(problem.origin.blank & problem.balanced)  # it is all quadrature error so far
         self._stability.judge(ratio(reach, whole) * ~problem.linear * moving)
         if not done.clipped:
             self._suspicions.leaks("step", (ratio(excess, reach) * judged).tolist())

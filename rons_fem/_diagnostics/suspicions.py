@@ -42,7 +42,7 @@ UNSTABLE = (
 )
 UNLISTED = (
     "has an integral that your steps keep, but project() changes it, which harms the solution. "
-    "List it as an invariant too, such as u * dx."
+    "List that integral as an invariant too, as the field times dx."
 )
 NO_RATE = (
     "the solution of this solve is close to u, so it looks like the next state and not like a "

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-import ufl
 
 from rons_fem._algebra.direction import Direction
 from rons_fem._algebra.problem import Problem
@@ -11,17 +10,19 @@ from rons_fem._algebra.weighted import Weighted
 from rons_fem._directions.diagonal import Diagonal
 from rons_fem._directions.energy import Energy
 from rons_fem._directions.energy_norm import EnergyNorm
+from rons_fem._directions.known import Known
 from rons_fem._directions.mass_matrix import MassMatrix
 from rons_fem._directions.projected_cg import ProjectedCG
 from rons_fem._directions.solver import Solver
 from rons_fem._invariants.assembly import Assembler
+from rons_fem._invariants.functionals import Functionals
 from rons_fem._invariants.hessian import holds_derivatives
 from rons_fem._state.confinement import Confinement
 from rons_fem._state.fields import labels
 
 
 class Directions:
-    """Makes each direction when it is first chosen. Without `fast`, projected CG is not.
+    """Makes each direction when it is first chosen. Without `fast`, each gradient is solved for.
 
     Attributes:
         energy: The projection's default direction, once it has been chosen.
@@ -31,37 +32,55 @@ class Directions:
         self,
         problem: Problem,
         assembler: Assembler,
-        forms: list[ufl.Form],
+        functionals: Functionals,
         mass: MassMatrix,
         confinement: Confinement,
         fast: bool,
     ) -> None:
-        self._problem, self._assembler, self._forms = problem, assembler, forms
+        self._problem, self._assembler, self._forms = problem, assembler, functionals.lowered
+        self._known = Known(problem, mass, functionals, fast)
         self._mass, self._confinement, self._fast = mass, confinement, fast
         self._confined = bool(confinement.fields.any())
         self.energy: Energy | None = None
 
-    def for_rate(self) -> Direction:
-        """The direction for the matrix and its solver as they are now."""
-        given = self._mass, self._assembler, self._problem.roster
+    def _probes(self, solves: bool) -> bool:
+        """Whether the direction may rely on more of `M` than fresh products."""
+        if self._confined or not self._fast or (not solves and self._known.covers()):
+            return True
+        return not ProjectedCG.needs_no_probe(self._mass, self._assembler, self._problem.roster)
+
+    def has_news(self, solves: bool) -> bool:
+        """Whether this rank sees a change of `M`."""
+        return any(self._mass.news(self._probes(solves)))
+
+    def for_rate(self, solves: bool = True) -> Direction:
+        """The direction for `M` as it is now. One that `solves` will be given a right-hand side."""
+        mass = self._mass
         if self._confined:
-            self._mass.refresh()
+            mass.refresh() if solves else mass.refresh_diagonal()
             return self._weigh(None)
-        self._mass.refresh(probe=not (self._fast and ProjectedCG.needs_no_probe(*given)))
-        if self._mass.is_diagonal():
+        mass.refresh(self._probes(solves))
+        if mass.is_diagonal():
             return self._diagonal
-        if self._fast and ProjectedCG.suits(*given):
+        if self._fast and not solves:
+            self._known.refresh(mass.key())
+            if self._known.covers():
+                return self._solver
+        if self._fast and ProjectedCG.suits(mass, self._assembler, self._problem.roster):
             return self._projected_cg
+        self._known.refresh(mass.key())
         return self._solver
 
     def for_move(self) -> Direction:
         """The projection's direction."""
         if not self._has_own_norm:
-            return self.for_rate()
-        self._mass.refresh()
+            return self.for_rate(solves=False)
+        self._mass.refresh_diagonal()
         if self.energy is None:
-            self.energy = Energy(self._problem, EnergyNorm(self._assembler, self._forms))
-        self.energy.prepare(self._unconfined)
+            self.energy = Energy(
+                self._problem, EnergyNorm(self._assembler, self._forms), self._unconfined
+            )
+        self.energy.prepare()
         return self._weigh(self.energy) if self._confined else self.energy
 
     @cached_property
@@ -83,12 +102,18 @@ class Directions:
         return free
 
     def _weigh(self, energy: Energy | None) -> Direction:
-        weighted, sparsity, weight = self._weighted, self._mass.sparsity, self._confinement.weight()
-        weighted.diagonal, weighted.solve = sparsity.diagonal, self._mass.inverse
-        weighted.inverse = sparsity.weights if weight is None else sparsity.weights * weight
-        weighted.rest = energy.columns if energy else None
-        if energy:
-            weighted.inverse = weighted.inverse * self._assembler.state.real_view(~self._unconfined)
+        weighted, sparsity, confinement = self._weighted, self._mass.sparsity, self._confinement
+        confined = self._assembler.state.real_view(~self._unconfined) if energy else None
+
+        def inverse() -> np.ndarray:
+            weights = sparsity.weights
+            for factor in (confinement.weight(), confined):
+                weights = weights if factor is None else weights * factor
+            return weights
+
+        confinement.refresh()
+        weighted.take(sparsity.diagonal, inverse)
+        weighted.solve, weighted.rest = self._mass.inverse, energy.columns if energy else None
         return weighted
 
     @cached_property
@@ -101,8 +126,8 @@ class Directions:
 
     @cached_property
     def _solver(self) -> Direction:
-        return Solver(self._mass, self._problem.roster)
+        return Solver(self._mass, self._problem, self._known)
 
     @cached_property
     def _projected_cg(self) -> Direction:
-        return ProjectedCG(self._mass, self._assembler, self._problem.roster)
+        return ProjectedCG(self._mass, self._assembler, self._problem, self._known)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rons_fem._algebra.direction import Correction, Explicit, finite
+from rons_fem._algebra.direction import Correction, Explicit, require_finite
 from rons_fem._algebra.gram import Gram
 from rons_fem._algebra.roster import Roster
 from rons_fem._directions.mass_matrix import MassMatrix
@@ -28,9 +28,9 @@ class Diagonal(Explicit):
     def correct(
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
     ) -> Correction:
-        x, m = x if f is None else self._mass.divide(f), len(G)
+        x = x if f is None else self._mass.divide(f)
         square = x.dot(x * self._mass.sparsity.diagonal)
-        sums = self.total(np.concatenate([self._products(G).ravel(), G.dot(x), [square]]))
-        products, growth = finite(sums)[: m * m].reshape(m, m), sums[m * m : -1]
+        products, growth, square = self._mass.totals(self._products(G), G.dot(x), square)
+        require_finite(square)
         self.C = Gram(products, usable, self._roster.inequality)
-        return Correction(x, self.constrain(x, growth, S), self.C, growth, products, sums[-1])
+        return Correction(x, self.constrain(x, growth, S), self.C, growth, products, square)

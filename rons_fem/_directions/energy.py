@@ -6,6 +6,7 @@ from rons_fem._algebra.direction import Direction, Explicit
 from rons_fem._algebra.drift import gauge
 from rons_fem._algebra.gram import Gram
 from rons_fem._algebra.problem import Problem
+from rons_fem._algebra.vanishing import squares
 from rons_fem._directions import tolerances as tol
 from rons_fem._directions.block_solver import BlockSolver
 from rons_fem._directions.energy_norm import EnergyNorm
@@ -16,6 +17,8 @@ from rons_fem._invariants.assembly import fingerprint
 class Energy(Explicit):
     """Solves for the stiff fields and for the others apart, and only where it must.
 
+    The `free` dofs may move.
+
     Attributes:
         solves: How many there have been.
         iterations: Their Krylov iterations.
@@ -23,18 +26,19 @@ class Energy(Explicit):
 
     name = "energy"
 
-    def __init__(self, problem: Problem, norm: EnergyNorm) -> None:
+    def __init__(self, problem: Problem, norm: EnergyNorm, free: np.ndarray) -> None:
         self.problem, self._norm, self.total = problem, norm, problem.total
-        self._state = norm.shares.state
+        self._state, self._free = norm.shares.state, free
+        self._fixed = np.flatnonzero(self._state.real_view(~free))
         self._columns = np.zeros((len(problem.roster.names), problem.x.size))
         self._solvers: dict[bool, BlockSolver] = {}
         self._solved: dict[int, list[int]] = {}
         self._version, self._origin = 0, problem.origin
         self.solves = self.iterations = 0
 
-    def prepare(self, free: np.ndarray) -> None:
-        """Get ready for a projection in which the `free` dofs may move."""
-        self._free, self._fresh = free, False
+    def prepare(self) -> None:
+        """Get ready for a projection."""
+        self._fresh = False
 
     def _refresh(self) -> None:
         norm = self._norm
@@ -43,7 +47,10 @@ class Energy(Explicit):
             norm.restart()
         norm.refresh(self._free)
         self._fresh = True
-        self.wider = _Wide(self) if norm.plain.any() and len(self._columns) > 1 else None
+        self._plain = True in norm.plain.tolist()
+
+    def wider(self) -> Direction | None:
+        return _Wide(self) if self._plain and len(self._columns) > 1 else None
 
     def columns(self, G: np.ndarray, usable: list[int], wide: bool = False) -> np.ndarray:
         """`A^-1 G`. A field in which all invariants are linear moves by a share of its own size."""
@@ -51,12 +58,12 @@ class Energy(Explicit):
         if not self._fresh:
             self._refresh()
         self._solve(G, usable)
-        if not norm.plain.any():
+        if not self._plain:
             return self._columns
         of = gauge(problem, problem.latest)
         sizes = of.sizes if wide else np.maximum(of.norms, tol.EMPTY * of.sizes)
-        squares = np.where(norm.plain & (sizes > 0), sizes**2, 1.0)
-        return problem.fields.scale(self._columns.copy(), squares)
+        factors = np.where(norm.plain & (sizes > 0), sizes**2, 1.0)
+        return problem.fields.scale(self._columns.copy(), factors)
 
     def _solve(self, G: np.ndarray, usable: list[int]) -> None:
         problem, norm, shares, state = self.problem, self._norm, self._norm.shares, self._state
@@ -64,30 +71,36 @@ class Energy(Explicit):
             self._version, self._solved, self._taken = norm.version, {}, set[bool]()
             self._soft = shares.scaled(norm.A, np.diag(1.0 * ~norm.stiff))
         # Where `g` is a multiple of `A u`, as it is for a kinetic energy, `W` is that of `u`.
-        u, free = state.dofs * self._free, state.real_view(self._free)
-        ties = shares.ties
+        u, ties, m = state.dofs * self._free, shares.ties, len(G)
         Au = shares.collect(self._soft @ shares.spread(ties.expand(u.copy()) if ties else u))
-        Au = ((ties.condense(Au) if ties else Au) * self._free).view(float)
+        Au = (ties.condense(Au) if ties else Au).view(float)
+        Au[self._fixed] = 0
         seen = {k: fingerprint([G[k]]) for k in usable if problem.linear[k]}
-        changed = [k not in seen or seen[k] != self._solved.get(k) for k in range(len(G))]
-        dots, g = problem.fields.dots, G * free
-        rows = [dots(g, Au), dots(g, g), np.outer(changed, norm.stiff | True), dots(Au, Au)]
-        sums = self.total(np.vstack(rows))
-        (along, squares, stale), square = np.split(sums[:-1], 3), sums[-1]
-        factors = along / np.where(square > 0, square, np.inf)
-        unknown = squares - factors * along > tol.PARALLEL * squares
+        sums, dots = np.empty((3 * m + 1, problem.fields.count)), problem.fields.dots
+        sums[:m], sums[m : 2 * m], sums[-1] = (
+            dots(G, Au),
+            squares(G, self._fixed, problem.fields),
+            problem.fields.squares(Au),
+        )
+        sums[2 * m : -1] = [[k not in seen or seen[k] != self._solved.get(k)] for k in range(m)]
+        *rows, square = self.total(sums).tolist()
         for k in usable:
-            if not stale[k, 0]:
+            if not rows[2 * m + k][0]:
                 continue
-            w = self._columns[k]
+            factors = [a / b if b else 0.0 for a, b in zip(rows[k], square, strict=True)]
+            w, fits = (
+                self._columns[k],
+                zip(factors, rows[k], rows[m + k], norm.stiff.tolist(), strict=True),
+            )
             w[:] = u.view(float)
-            problem.fields.scale(w, factors[k])
-            for stiff in (False, True):
-                if unknown[k, norm.stiff == stiff].any():
-                    self.solves += 1
-                    self.iterations += self._solver(stiff).solve(
-                        G[k].view(state.dtype), u, w.view(state.dtype)
-                    )
+            problem.fields.scale(w, factors)
+            for stiff in sorted(
+                {s for factor, along, gg, s in fits if gg - factor * along > tol.PARALLEL * gg}
+            ):
+                self.solves += 1
+                self.iterations += self._solver(stiff).solve(
+                    G[k].view(state.dtype), u, w.view(state.dtype)
+                )
         self._solved |= seen
 
     def _solver(self, stiff: bool) -> BlockSolver:
@@ -105,7 +118,7 @@ class Energy(Explicit):
     def aim(self, G: np.ndarray, usable: list[int], wide: bool = False) -> Gram:
         for _ in range(tol.STIFFENINGS):
             W = self.columns(G, usable, wide)
-            C = self.total(G @ W.T)
+            C = self.total(G.dot(W.T))
             if all(0 < C[k, k] < np.inf for k in usable):
                 self.G, self.W, self.C = G, W, Gram(C, usable, self.problem.roster.inequality)
                 return self.C

@@ -3,7 +3,8 @@
 An invariant with stiff terms, whose second derivative is `K`, adds `mu0 M + K / 16` on their
 fields. `mu0` is the state's Rayleigh quotient, so resolved waves move as in the L2 norm, which
 undoes a stepper's damping, and rough ones as in the energy's, which keeps them from growing.
-On its other fields it adds its second derivative, or a multiple of `M` in its place. Each
+On its other fields it adds its second derivative, or a multiple of `M` in its place. Where
+that derivative towers above its mean, as `1 / h` does in shallow water, it is added too. Each
 invariant's part is scaled to give the state a norm of 1, so no unit enters.
 """
 
@@ -30,6 +31,8 @@ class _Parts(NamedTuple):
     stiffness: np.ndarray  #: the trace of `K` over that of `M`
     exact: np.ndarray  #: whether `V` serves
     inertia: np.ndarray  #: the multiple of `M` that stands for all else
+    anchored: np.ndarray  #: whether `K` resists a constant, as a penalty on the boundary does
+    peaked: bool  #: whether `V` holds second derivatives that depend on the state
 
 
 class EnergyNorm:
@@ -58,6 +61,7 @@ class EnergyNorm:
         self._inputs = [a for parts in self._hessians for H in parts for a in H.inputs]
         self._inputs += {id(V.mesh): V.mesh.geometry.x for V in state.spaces}.values()
         self._seen: list[int] | None = None
+        self._parts: list[_Parts] = []
         self._factors, self.version = np.empty(0), 0
         self.restart()
 
@@ -74,6 +78,7 @@ class EnergyNorm:
         due = self._calls % tol.REVIEW == 0 or self._calls.bit_count() == 1
         # A stiffness that turns with the state, as a finite strain's does, is soon out of date.
         renew = changed or any(K.varies or (due and N.varies) for K, _, N in self._hessians)
+        renew = renew or any(parts.peaked for parts in self._parts)
         if changed:
             self._M = self._mass.assemble()
             self._diagonal = self.shares.collect(self._M.diagonal())
@@ -102,17 +107,31 @@ class EnergyNorm:
     def _assemble(self, stiff: Hessian, quadratic: Hessian, others: Hessian) -> _Parts:
         shares = self.shares
         K, V, N = stiff.assemble(), quadratic.assemble(), others.assemble()
-        if total(self._state.comm, np.array([K.sum() * 0]))[0]:  # NaN, as of a root at zero
+        broken = total(self._state.comm, np.array([K.sum() * 0, N.sum() * 0])) != 0
+        if broken[0]:  # NaN, as of a root at zero
             K = Sparse(K.shape)
         sign, (sign_V, exact, size) = self._signs(K)[0], self._signs(V)
         # A potential with the sign of the stiffness belongs to it, as a mass term does.
         K = shares.scaled(K, sign * (sign[:, None] == sign))
         K += shares.scaled(V, np.diag(sign * (sign == sign_V)))
         exact &= sign == 0
-        inertia = (size * ~exact + self._signs(N)[2]) * (sign == 0)
-        stiffness = shares.by_field(shares.collect(K.diagonal()))[0] / self._traces
+        sign_N, _, size_N = self._signs(N)
+        inertia = (size * ~exact + size_N) * (sign == 0)
+        ones = np.ones(K.shape[1])
+        towers = (
+            abs(shares.collect(N.diagonal())) > tol.ROUGH * inertia[shares.owned] * self._diagonal
+        )
+        trace, resistance, peaks = shares.by_field(
+            shares.collect(K.diagonal()), shares.collect(K @ ones), towers
+        )
+        peaked = (peaks > 0) & (sign == 0) & (sign_N != 0) & ~broken[1]
         V = shares.scaled(V, np.diag(sign_V * exact))
-        return _Parts(K, V, shares.groups(K), stiffness, exact, inertia)
+        if peaked.any():
+            V += shares.scaled(N, np.diag(sign_N * peaked))
+        anchored = abs(resistance) > tol.RIGID * trace
+        return _Parts(
+            K, V, shares.groups(K), trace / self._traces, exact, inertia, anchored, peaked.any()
+        )
 
     def _centred(self) -> np.ndarray:
         """The state, less the mean of each field that is free to have one."""
@@ -125,14 +144,19 @@ class EnergyNorm:
         )
         nodal = np.array([part.is_nodal() for _, part in self._state.fields])
         means = (real + 1j * imag if self._state.is_complex else real) * ratio(1.0, volume)
-        return u - (means * (nodal & (held == 0)))[shares.owned]
+        return (
+            u
+            - (means * (nodal & (held + sum(parts.anchored for parts in self._parts) == 0)))[
+                shares.owned
+            ]
+        )
 
     def _review(self, renewed: bool) -> None:
         shares, u, centred = self.shares, self._state.dofs, self._centred()
         norms, spreads = shares.squares(self._M, u), shares.squares(self._M, centred)
         spreads *= spreads > tol.CONSTANT * norms
         masses, weights = np.zeros(len(norms)), []
-        for (K, V, groups, stiffness, _, inertia), sums in zip(
+        for (K, V, groups, stiffness, _, inertia, *_), sums in zip(
             self._parts, self._quotients, strict=True
         ):
             # Earlier states count too: a standing wave has no shape when it passes through zero.

@@ -31,6 +31,7 @@ class LinearSolver:
         self._owned: list[PETSc.Object] = [ksp]
         self.solves = self.iterations = 0
         self.vectors: list[PETSc.Vec] = []
+        self._views: list[np.ndarray] = []
         self._plain: list[PETSc.Vec] = []
         self.M, self.settings, self.factored = PETSc.Mat(), Settings(ksp), False
         self._snapshot: Snapshot | None = None
@@ -54,8 +55,6 @@ class LinearSolver:
         snapshot = self._snapshot
         if snapshot is None:
             return True, False
-        if not probe:
-            snapshot.forget()
         outdated = snapshot.is_outdated(self.ksp.getOperators()[0], probe)
         return outdated, not outdated and snapshot.differs()
 
@@ -110,12 +109,15 @@ class LinearSolver:
             nest = last.getType() == "nest" if last else self.ksp.getPC().getType() != "jacobi"
         if self.vectors and (self.vectors[0].getType() == "nest") == nest:
             return
+        self._views = []
         if nest:
             parts = [[self._vector([V]) for V in self._state.spaces] for _ in range(2)]
             self.vectors = [PETSc.Vec().createNest(p, comm=self.comm) for p in parts]
             self._owned += self.vectors
         else:
             self.vectors = [vector for vector, _ in self.work(2)]
+            if self._state.dtype == PETSc.ScalarType:
+                self._views = [view for _, view in self.work(2)]
 
     def _vector(self, spaces: list[fem.FunctionSpace], block_size: int = 1) -> PETSc.Vec:
         self._owned.append(work_vector(spaces, block_size))
@@ -130,6 +132,12 @@ class LinearSolver:
     def _through(self, action: Callable, x: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         """Apply a PETSc action to the real view of a state, in two halves if PETSc is real."""
         state, (source, result) = self._state, self.vectors
+        if self._views:
+            self._views[0][:], self._views[1][:] = x, 0.0 if guess is None else guess
+            source.stateIncrease()  # PETSc caches norms, and has not seen us write
+            result.stateIncrease()
+            action(source, result)
+            return self._views[1].copy()
         out = np.zeros_like(x) if guess is None else guess.copy()
         halves = [(x.view(state.dtype), out.view(state.dtype))]
         if not np.can_cast(state.dtype, PETSc.ScalarType):

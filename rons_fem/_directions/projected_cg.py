@@ -13,8 +13,10 @@ from petsc4py import PETSc
 
 from rons_fem._algebra.direction import Correction, Direction, finite
 from rons_fem._algebra.gram import Gram
+from rons_fem._algebra.problem import Problem
 from rons_fem._algebra.roster import Roster
 from rons_fem._algebra.tolerances import WEAK
+from rons_fem._directions.known import Known
 from rons_fem._directions.mass_matrix import MassMatrix
 from rons_fem._directions.solver import Solver
 from rons_fem._directions.sweeps import NORMS, JacobiSweeps, Sweeps, jacobi_source
@@ -31,10 +33,12 @@ class ProjectedCG(Direction):
 
     name = "projected CG"
 
-    def __init__(self, mass: MassMatrix, assembler: Assembler, roster: Roster) -> None:
+    def __init__(
+        self, mass: MassMatrix, assembler: Assembler, problem: Problem, known: Known
+    ) -> None:
         self._mass, self._solver, self.total = mass, mass.solver, mass.total
-        self._roster, m = roster, len(roster.names)
-        self._relief: Solver | None = None
+        self._problem, self._known, m = problem, known, len(problem.roster.names)
+        self._relief: Direction | None = None
         vectors, arrays = map(list, zip(*mass.solver.work(3), strict=True))
         self._general = self._jacobi = Sweeps(vectors, arrays)
         library = load(assembler.state.comm, jacobi_source(m), assembler.jit_options)
@@ -100,10 +104,11 @@ class ProjectedCG(Direction):
             relief.aim(self.G, self._usable)
         return relief.step(r, accuracy)
 
-    def _give_up(self) -> Solver:
+    def _give_up(self) -> Direction:
         """Leave it to the user's solve, now and until its settings change."""
         self._solver.stalled = self._solver.settings.key()
-        self._relief = Solver(self._mass, self._roster)
+        self._known.refresh(self._mass.key())
+        self._relief = Solver(self._mass, self._problem, self._known)
         return self._relief
 
     def _aim(self, G: np.ndarray, usable: list[int]) -> Gram:

@@ -1,10 +1,13 @@
-"""Any `M`, by one call of its solver for each gradient that has changed."""
+"""Any `M`, by one call of its solver for each gradient that has changed and is not `Known`."""
+
+from itertools import compress
 
 import numpy as np
 
-from rons_fem._algebra.direction import Correction, Explicit
+from rons_fem._algebra.direction import Correction, Explicit, require_finite
 from rons_fem._algebra.gram import Gram
-from rons_fem._algebra.roster import Roster
+from rons_fem._algebra.problem import Problem
+from rons_fem._directions.known import Known
 from rons_fem._directions.mass_matrix import MassMatrix
 from rons_fem._directions.tolerances import FIXED, INDEFINITE
 from rons_fem._errors import RONSError
@@ -12,57 +15,88 @@ from rons_fem._invariants.assembly import fingerprint
 
 
 class Solver(Explicit):
-    """`W = M^-1 G`."""
+    """`W = M^-1 G`. Whoever chooses it has refreshed what is `known`."""
 
     name = "solver"
 
-    def __init__(self, mass: MassMatrix, roster: Roster) -> None:
-        self._mass, self._roster, self.total = mass, roster, mass.total
-        self.W = np.zeros((len(roster.names), mass.sparsity.weights.size))
-        self._solved: dict[int, tuple] = {}
+    def __init__(self, mass: MassMatrix, problem: Problem, known: Known) -> None:
+        self._mass, self._problem, self._known, self.total = mass, problem, known, mass.total
+        m = len(problem.roster.names)
+        self.W = np.zeros((m, problem.x.size))
+        #: For each direction that was solved for, the mark of its gradient and `g diag(M)^-1 g`.
+        self._solved: dict[int, tuple[list[int], float]] = {}
+        self._version = -1
 
     def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
-        sparsity, solver, W = self._mass.sparsity, self._mass.solver, self.W
-        settings = solver.settings
-        setting = object() if solver.factored else settings.key()
-        seen = [(digest, sparsity.studies, setting) for digest in fingerprint(G)]
-        stale = [self._solved.get(k) != key for k, key in enumerate(seen)]
-        sums = self.total(np.array([*(G @ (sparsity.weights * g) for g in G), stale]))
-        self._products, sizes = sums[:-1], sums.diagonal()
-        usable = [k for k in usable if sizes[k] > 0]
-        wanted = [k for k in usable if sums[-1, k]]
-        # What a hook adds, such as a source or boundary data, belongs to the rate alone.
-        added = solver.inverse(0 * W[0]) if wanted and settings.has_hooks() else 0.0
-        for k in wanted:
-            # At unit length the solver's absolute tolerance means the same for every scale.
-            g = np.where(sparsity.weights > 0, G[k], 0)
-            length = float(self.total(np.array([g @ g]))[0]) ** 0.5
-            np.multiply(self._inverse(g / length, added), length, out=W[k])
-            W[k, sparsity.frozen] = 0
-            self._solved[k] = seen[k]
-        C = self.total(np.vecdot(G[:, None], W))
-        for k in usable:
-            if not C[k, k] > INDEFINITE * sizes[k]:
-                raise RONSError(
-                    "The operator of ksp is not positive along the gradient of "
-                    f"{self._roster.names[k]!r}. Pass a solver for a mass-like matrix, or leave "
-                    "ksp out."
-                )
-        free = [k for k in usable if C[k, k] > FIXED * sizes[k]]
-        usable = free if free == usable or self._has_scale() else usable
-        self.G, self.C = G, Gram(C, usable, self._roster.inequality)
+        known, W, roster = self._known, self.W, self._problem.roster
+        fresh, self._version = self._version != known.version, known.version
+        if fresh:
+            self._solved = {}
+        for k in known.factors:
+            if fresh or known.degrees[k] == 2:
+                known.fill(k, self._problem.x, W[k])
+        if others := [k for k in usable if k not in known.factors]:
+            self._solve(G, others)
+        C = self.total(G.dot(W.T))
+        diagonal = C.ravel().tolist()[:: len(G) + 1]
+        sizes = {k: self._solved[k][1] for k in others}
+        if weak := [k for k in usable if not diagonal[k] > FIXED * sizes.get(k, 0)]:
+            for k in weak:
+                if sizes.get(k) and not diagonal[k] > INDEFINITE * sizes[k]:
+                    raise RONSError(
+                        "The operator of ksp is not positive along the gradient of "
+                        f"{roster.names[k]!r}. Pass a solver for a mass-like matrix, or leave "
+                        "ksp out."
+                    )
+            drop = self._has_scale()
+            usable = [k for k in usable if k not in weak or (diagonal[k] > 0 and not drop)]
+        self.G, self.C = G, Gram(C, usable, roster.inequality)
         return self.C
 
-    def _inverse(self, g: np.ndarray, added: np.ndarray | float) -> np.ndarray:
+    def _solve(self, G: np.ndarray, wanted: list[int]) -> None:
+        """Solve for those of the `wanted` gradients that have changed on any rank."""
+        mass, solver, W = self._mass, self._mass.solver, self.W
+        weights, frozen, constraints = (
+            mass.sparsity.weights,
+            mass.sparsity.frozen,
+            mass.sparsity.constraints,
+        )
+        marks = [fingerprint([G[k]]) for k in wanted]
+        (stale,) = mass.totals(
+            [
+                k not in self._solved or self._solved[k][0] != mark
+                for k, mark in zip(wanted, marks, strict=True)
+            ]
+        )
+        added = None
+        for k, mark in compress(zip(wanted, marks, strict=True), stale):
+            if added is None and solver.settings.has_hooks():
+                # What a hook adds, such as a source or boundary data, belongs to the rate alone.
+                added = solver.inverse(0 * G[k])
+            self._solved.pop(k, None)
+            g = G[k] * (weights > 0) if frozen.size or constraints.size else G[k]
+            square, size = mass.totals(g.dot(g), g.dot(g * weights))
+            # At unit length the solver's absolute tolerance means the same for every scale.
+            length = float(square) ** 0.5
+            np.multiply(self._inverse(g * (1 / length), added) if length else g, length, out=W[k])
+            if frozen.size:
+                W[k, frozen] = 0
+            self._solved[k] = mark, size
+
+    def _inverse(self, g: np.ndarray, added: np.ndarray | None) -> np.ndarray:
         """`M^-1 g`, for a `g` of unit length, without what is `added` to every solution."""
         solver = self._mass.solver
         try:
-            return solver.inverse(g) - added
+            return solver.inverse(g) if added is None else solver.inverse(g) - added
         except RONSError:
             # The gradient of a mass is an eigenvector of Jacobi's iteration, on which some Krylov
             # methods break down. Neither part of this sum is one.
             part = g * np.random.default_rng(solver.comm.rank).uniform(size=g.size)
-            return solver.inverse(part) + solver.inverse(g - part) - 2 * added
+            return (
+                solver.inverse(part)
+                + solver.inverse(g - part)
+                - (0 if added is None else 2 * added)
+            )
 
     def _has_scale(self) -> bool:
         """Whether a small `C` can be put down to constraints, and not to an overwritten `M`."""
@@ -74,12 +108,15 @@ class Solver(Explicit):
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
     ) -> Correction:
         mass, C = self._mass, self.aim(G, usable)
-        (force,) = mass.lengths([mass.solver.apply(x) if f is None else f])
+        force = mass.solver.apply(x) if f is None else f
+        (square,) = mass.totals(force.dot(force * mass.sparsity.weights))
+        require_finite(square)
         x = x if f is None else mass.solver.inverse(f, x)
         growth = self.total(G.dot(x))
-        return Correction(x, self.constrain(x, growth, S), C, growth, self._products, force**2)
+        return Correction(x, self.constrain(x, growth, S), C, growth, None, square)
 
     def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:
         dx = super().step(r, accuracy)
-        dx[self._mass.sparsity.constraints] = 0  # a pressure belongs to a rate, not to a move
+        if (constraints := self._mass.sparsity.constraints).size:
+            dx[constraints] = 0  # a pressure belongs to a rate, not to a move
         return dx

@@ -101,9 +101,13 @@ class Sparsity:
         self.frozen_diagonal = d[self.frozen]
         cg = self._solver.ksp.getType() == "cg"
         self.symmetric = cg and self.coupled and not tied and self._is_symmetric(d, rng)
-        self.weights = np.divide(1, d, out=np.zeros_like(d), where=~fixed & (d > 0))
-        self.diagonal = np.where(fixed, 0, d)
+        self.take_diagonal(d)
         self.studies += 1
+
+    def take_diagonal(self, d: np.ndarray) -> None:
+        """Set `diagonal` and `weights`. It keeps `d`."""
+        d[self.frozen] = 0
+        self.diagonal, self.weights = d, np.divide(1, d, out=np.zeros_like(d), where=d > 0)
 
     def _only_diagonal(self, d: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The rows that have nothing but the diagonal `d`."""

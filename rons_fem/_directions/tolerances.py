@@ -9,6 +9,8 @@ LUMPED_ZERO = 1e-14
 #: `g M^-1 g` as a share of `g diag(M)^-1 g`: below the first `M` is indefinite, and below the
 #: second its constraints fix the invariant already, as `div u = 0` does the momentum in a box.
 INDEFINITE, FIXED = -1e-6, 1e-9
+#: A direction with this residual is as good as a solver's. That of a stiff `M` rounds to near it.
+KNOWN = 1e-12
 
 # The projection's default norm.
 
@@ -20,6 +22,8 @@ REVIEW = 32
 STALE = 0.5
 #: A diagonal has a sign if the entries with the other sign make up less than about this share.
 ONE_SIGN = 1e-3
+#: A stiffness whose entries sum to less than this share of its trace ignores a constant.
+RIGID = 1e-12
 #: A field is constant if so small a share of its square is left when the mean is taken out.
 CONSTANT = 1e-24
 #: The Rayleigh quotient, as a share of the roughest wave's, of a state that has none; and the

@@ -34,9 +34,9 @@ class Assembler:
             for V in state.spaces
         ]
 
-    def form(self, form: Any, dtype: Any) -> Any:
+    def form(self, form: Any, dtype: Any, **more: Any) -> Any:
         """`fem.form` with the user's options."""
-        options = self._form_compiler_options, self.jit_options, self.entity_maps
+        options = self._form_compiler_options | more, self.jit_options, self.entity_maps
         return compile_form(self.state.comm, form, dtype, *options)
 
     def compile(self, form: ufl.Form | None) -> list[fem.Form]:

@@ -41,8 +41,13 @@ class CachedGradient:
         one_real_field = len(forms) == 1 and not state.is_complex and not assembler.entity_maps
         return degree == 0 or (degree == 1 and one_real_field)
 
-    def changed(self) -> bool:
-        """Whether an input has changed on this rank since the last call."""
+    def has_news(self) -> bool:
+        return self._seen != fingerprint(self._inputs)
+
+    def changed(self, checked: bool) -> bool:
+        """Whether an input has changed on this rank since the last call. It may be `checked`."""
+        if checked and self._seen is not None:
+            return False
         seen, self._seen = self._seen, fingerprint(self._inputs)
         return seen != self._seen
 

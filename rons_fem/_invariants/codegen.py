@@ -1,4 +1,4 @@
-"""C code for integrands that use only the values of fields, on affine simplices.
+"""C code for integrands that use the values and first derivatives of fields, on affine simplices.
 
 One loop over the cells gives all values, and one all gradients. It reads the dofs where they
 lie, with no packing, and works on batches of cells so that the compiler can vectorise it.
@@ -18,19 +18,19 @@ from ufl.algorithms import extract_type
 from ufl.algorithms.expand_indices import expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
 
+from rons_fem._invariants.rewrite import degree_in
+
 _FUNCTIONS = {cl.Abs: "fabs", cl.Sqrt: "sqrt", cl.Exp: "exp", cl.Ln: "log", cl.Power: "pow"}
 _FUNCTIONS |= {cl.Sin: "sin", cl.Cos: "cos", cl.Tanh: "tanh", cl.Cosh: "cosh", cl.Sinh: "sinh"}
 _OPERATORS = {cl.Sum: "+", cl.Product: "*", cl.Division: "/"}
 _OPERATORS |= {cl.EQ: "==", cl.LT: "<", cl.GT: ">", cl.LE: "<=", cl.GE: ">="}
 _TERMINALS = (cl.RealValue, cl.Zero, cl.Identity, cl.MultiIndex, cl.Constant, cl.FormArgument)
 _INDEXING = (cl.Indexed, cl.IndexSum, cl.ComponentTensor, cl.ListTensor)
-_KNOWN = (*_FUNCTIONS, *_OPERATORS, *_TERMINALS, *_INDEXING, cl.Conditional)
-_DETERMINANT = {
-    1: "E(1,0)",
-    2: "E(1,0)*E(2,1) - E(1,1)*E(2,0)",
-    3: "E(1,0)*(E(2,1)*E(3,2) - E(2,2)*E(3,1)) - E(1,1)*(E(2,0)*E(3,2) - E(2,2)*E(3,0))"
-    " + E(1,2)*(E(2,0)*E(3,1) - E(2,1)*E(3,0))",
-}
+_KNOWN = (*_FUNCTIONS, *_OPERATORS, *_TERMINALS, *_INDEXING, cl.Conditional, cl.Grad)
+#: With more basis functions than this, code with derivatives takes too long to compile.
+_LARGEST = 20
+#: An entry of a table that is so close to an integer is one.
+_ROUNDED = 1e-14
 _HEAD = """\
 #include <math.h>
 #include <stdint.h>
@@ -38,6 +38,21 @@ _HEAD = """\
 #define B 16
 #define E(a, i) (x[3 * (int64_t)v[a] + i] - x[3 * (int64_t)v[0] + i])
 """
+
+
+def _determinant(edges: Sequence[int], axes: Sequence[int]) -> str:
+    """That of these edges from a cell's first vertex, along these axes."""
+    terms = [
+        f"{'+-'[n % 2]} E({edges[0]},{i}) * {_determinant(edges[1:], [j for j in axes if j != i])}"
+        for n, i in enumerate(axes)
+    ]
+    return f"({' '.join(terms)})" if terms else "1.0"
+
+
+def _inverse(r: int, i: int, tdim: int) -> str:
+    """The derivative of reference coordinate `r` along axis `i`."""
+    edges, axes = [a + 1 for a in range(tdim) if a != r], [j for j in range(tdim) if j != i]
+    return f"{'+-'[(r + i) % 2]}{_determinant(edges, axes)} * per"
 
 
 class _Component(NamedTuple):
@@ -70,6 +85,16 @@ def _plain(element: Any) -> bool:
     )
 
 
+def _has_plain_derivative(node: cl.Grad, integrand: cl.Expr) -> bool:
+    """FFCx does better with high degrees, and with what is more than quadratic in derivatives."""
+    (field,) = node.ufl_operands
+    return (
+        isinstance(field, cl.FormArgument)
+        and all(len(part.columns) <= _LARGEST for part in _components(field.ufl_element()))
+        and degree_in(integrand, lambda e: isinstance(e, cl.Grad)) <= 2
+    )
+
+
 def suits(forms: Sequence[ufl.Form], mesh: Any) -> bool:
     """Whether the lowered forms can be turned into C here."""
     domain = mesh.ufl_domain()
@@ -81,6 +106,8 @@ def suits(forms: Sequence[ufl.Form], mesh: Any) -> bool:
             return False
         for node in unique_pre_traversal(integral.integrand()):
             if not isinstance(node, _KNOWN):
+                return False
+            if isinstance(node, cl.Grad) and not _has_plain_derivative(node, integral.integrand()):
                 return False
             if isinstance(node, cl.FormArgument):
                 V = node.ufl_function_space()
@@ -195,10 +222,13 @@ class Source:
             f"for (int64_t c0 = 0; c0 < {cells}; c0 += B) {{",
             f"const int used = {cells} - c0 < B ? {cells} - c0 : B;",
             f"double J[B], w[{len(loop.dofs) + 1}][B], a[{len(loop.sums) + 1}][B] = {{{{0}}}};",
+            f"double K[{tdim}][{tdim}][B];",
             "for (int l = 0; l < B; l++) {",
             "const int64_t c = c0 + (l < used ? l : 0);",
             f"const int32_t *v = {nodes} + c * {tdim + 1};",
-            f"J[l] = fabs({_DETERMINANT[tdim]});",
+            f"const double det = {_determinant(range(1, tdim + 1), range(tdim))}, per = 1 / det;",
+            "J[l] = fabs(det);",
+            *(f"K[{r}][{i}][l] = {_inverse(r, i, tdim)};" for r, i in sorted(loop.inverses)),
             *(f"w[{slot}][l] = {dof};" for dof, slot in loop.dofs.items()),
             "}",
         ]
@@ -221,10 +251,11 @@ class _Loop:
     """What one function does at the quadrature points, with common terms computed once."""
 
     def __init__(self, source: Source) -> None:
-        self._source = source
+        self._source, self._tdim = source, source._mesh.topology.dim
         self._done: dict[cl.Expr, str] = {}
         self.constants: list[str] = []
         self.dofs: dict[str, int] = {}
+        self.inverses: set[tuple[int, int]] = set()
         self.sums: dict[Any, int] = {}
         self.bodies: dict[int, list[str]] = defaultdict(list)
         self._names: dict[tuple[int | None, str], str] = {}
@@ -237,20 +268,43 @@ class _Loop:
             constant = all(f.ufl_element().embedded_superdegree == 0 for f in fields)
             self._degree = 0 if constant else integral.metadata()["quadrature_degree"]
             self._points, weights = _rule(self._source._mesh.basix_cell(), self._degree)
-            self._component, self._done = test and test[1], {}
-            value = self._emit(integrand)
-            if value == "0":
-                continue
-            weight = self._name(f"{self._source._table(self._degree, weights)}[q] * J[l]")
-            value = self._name(f"{weight} * {value}")
-            for j, phi in enumerate(self._basis(test[2]) if test else ["1"]):
-                slot = self.sums.setdefault((k, test, j), len(self.sums))
-                self.bodies[self._degree].append(f"a[{slot}][l] += {phi} * {value};")
+            slopes = any(
+                isinstance(e.ufl_operands[0], cl.Argument) for e in extract_type(integrand, cl.Grad)
+            )
+            for axis in [None, *range(self._tdim * slopes)]:
+                self._test, self._done = test and (test[1], axis), {}
+                if (value := self._emit(integrand)) == "0":
+                    continue
+                weight = self._name(f"{self._source._table(self._degree, weights)}[q] * J[l]")
+                value = self._name(f"{weight} * {value}")
+                if test and axis is not None:
+                    for r in range(self._tdim):
+                        self._add(k, test, self._name(f"{self._inverse(r, axis)} * {value}"), r)
+                else:
+                    self._add(k, test, value, None)
 
-    def _basis(self, part: _Component) -> list[str]:
-        table = part.element.tabulate(0, self._points)[0]
-        name = self._source._table((part.element, self._degree), table)
-        return [f"{name}[q][{j}]" for j in range(len(part.columns))]
+    def _add(
+        self, k: int, test: tuple[int, int, _Component] | None, value: str, r: int | None
+    ) -> None:
+        for j, phi in (self._basis(test[2], r) if test else {0: "1"}).items():
+            slot = self.sums.setdefault((k, test, j), len(self.sums))
+            self.bodies[self._degree].append(f"a[{slot}][l] += {phi} * {value};")
+
+    def _basis(self, part: _Component, r: int | None) -> dict[int, str]:
+        """The basis functions, or their derivatives along reference axis `r`, but for zeros."""
+        table = part.element.tabulate(1, self._points)[0 if r is None else 1 + r]
+        if r is not None:  # so that a constant has no slope at all
+            table = np.where(abs(table - table.round()) < _ROUNDED, table.round(), table)
+        name = self._source._table((part.element, self._degree, r), table)
+        return {
+            j: f"({column[0]!r})" if len(set(column)) == 1 else f"{name}[q][{j}]"
+            for j, column in enumerate(table.T.tolist())
+            if any(column)
+        }
+
+    def _inverse(self, r: int, axis: int) -> str:
+        self.inverses.add((r, axis))
+        return f"K[{r}][{axis}][l]"
 
     def _name(self, code: str, inside: bool = True) -> str:
         key = (self._degree if inside else None, code)
@@ -275,7 +329,10 @@ class _Loop:
             index = tuple(map(int, index))
             if isinstance(terminal, cl.Identity):
                 return "1.0" if index[0] == index[1] else "0"
-            return self._terminal(terminal, int(np.ravel_multi_index(index, terminal.ufl_shape)))
+            flat = int(np.ravel_multi_index(index, terminal.ufl_shape))
+            if isinstance(terminal, cl.Grad):
+                return self._terminal(terminal.ufl_operands[0], *divmod(flat, self._tdim))
+            return self._terminal(terminal, flat)
         if e._ufl_is_terminal_:
             return self._terminal(e, 0)
         operands = [self._emit(operand) for operand in e.ufl_operands]
@@ -292,14 +349,22 @@ class _Loop:
             return "0"
         return self._name(f"{a} {_OPERATORS[type(e)]} {b}")
 
-    def _terminal(self, e: cl.Expr, component: int) -> str:
+    def _terminal(self, e: cl.Expr, component: int, axis: int | None = None) -> str:
         if isinstance(e, cl.Argument):
-            return "1.0" if component == self._component else "0"
+            return "1.0" if (component, axis) == self._test else "0"
         if isinstance(e, cl.Constant):
             return self._name(f"{self._source._input(id(e), e.value)}[{component}]", inside=False)
         V, array = e.function_space, self._source._input(id(e), e.x.array)
         part = _components(V.ufl_element())[component]
         dofs = [f"{array}[{self._source._dof(V, part, column)}]" for column in part.columns]
         slots = [self.dofs.setdefault(dof, len(self.dofs)) for dof in dofs]
-        terms = zip(self._basis(part), slots, strict=True)
-        return self._name(" + ".join(f"{phi} * w[{slot}][l]" for phi, slot in terms))
+
+        def combined(r: int | None) -> str:
+            terms = [f"{phi} * w[{slots[j]}][l]" for j, phi in self._basis(part, r).items()]
+            return self._name(" + ".join(terms) or "0.0")
+
+        if axis is None:
+            return combined(None)
+        return self._name(
+            " + ".join(f"{combined(r)} * {self._inverse(r, axis)}" for r in range(self._tdim))
+        )

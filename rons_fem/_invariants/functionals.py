@@ -1,7 +1,11 @@
 """The invariants' values, gradients and rates, each by the quickest path that is exact."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import ufl
+from ufl.algorithms import extract_type
+from ufl.classes import Grad
 
 from rons_fem._collective import total
 from rons_fem._invariants import codegen, rewrite
@@ -19,11 +23,13 @@ class Functionals:
         G: The last gradients.
         forms: All the user's forms.
         lowered: Each invariant's own form, as `rewrite.lower` leaves it.
-        linear: For each invariant, whether it is linear in the state.
+        degrees: Each one's as a polynomial in the state, or infinity.
+        checked: Whether all ranks have just found that there is no `has_news`.
         flat: For each, whether its gradient is zero at every state.
         others: The Functions in them, apart from the state's.
         has_rates: Whether any invariant has a rate.
-        assembled: The invariants that DOLFINx assembles, since the pointwise kernel cannot.
+        assembled: The invariants that DOLFINx assembles, since the compiled kernel cannot.
+        pointwise: Whether the kernel has them all, and none holds a derivative.
     """
 
     def __init__(self, assembler: Assembler, invariants: dict[str, Invariant], fast: bool) -> None:
@@ -46,9 +52,11 @@ class Functionals:
                     self._fixed_rates[k] = it.rate
         self.has_rates = bool(self._rates or self._fixed_rates.any())
         self.lowered = [value for value, _ in lowered.values()]
-        self.linear = [
-            it.gradient is None and rewrite.degree(form, state.functions) <= 1
-            for it, form in zip(invariants.values(), self.lowered, strict=True)
+        self.degrees = [
+            1 + max(rewrite.degree(g, state.functions) for g in blocks)
+            if it.gradient is None
+            else np.inf
+            for it, (_, blocks) in zip(invariants.values(), lowered.values(), strict=True)
         ]
         self.flat = [all(g.empty() for g in blocks) for _, blocks in lowered.values()]
 
@@ -61,7 +69,12 @@ class Functionals:
         kernel = PointwiseKernel(assembler, pointwise, self._values, self.G) if pointwise else None
         self._kernel = kernel if kernel and kernel.loaded else None
 
-        self.assembled, self._cached = {}, {}
+        self.pointwise = (
+            len(pointwise) == m
+            and bool(self._kernel)
+            and not any(extract_type(f, Grad) for f in self.lowered)
+        )
+        self.assembled, self._cached, self.checked = {}, {}, False
         for k, name in enumerate(invariants):
             if self._kernel and k in pointwise:
                 continue
@@ -97,15 +110,38 @@ class Functionals:
             S[k] = self._assembler.scalar(pieces)
         return total(self._state.comm, S) + self._fixed_rates
 
+    def inputs(self, chosen: Iterable[int]) -> list[np.ndarray]:
+        """The arrays, apart from the state's, on which some invariants depend."""
+        forms = [self.lowered[k] for k in chosen]
+        meshes = {domain: domain.ufl_cargo() for form in forms for domain in form.ufl_domains()}
+        arrays = [f.x.array for f in functions_in(forms, self._state)]
+        arrays += [c.value for form in forms for c in form.constants()]
+        return arrays + [mesh.geometry.x for mesh in meshes.values()]
+
+    def gradients_at(self, x: np.ndarray) -> np.ndarray:
+        """The gradients at another state, with all other Functions as they are."""
+        state, kept = self._state, self._state.dofs.copy()
+        try:
+            state.dofs.view(float)[:] = x
+            state.store(changed=False)
+            return self.gradients(use_cache=False)
+        finally:
+            state.dofs[:] = kept
+            state.store(changed=False)
+
+    def has_news(self) -> bool:
+        """Whether this rank sees a change in what a kept gradient depends on."""
+        return any(cache.has_news() for cache in self._cached.values())
+
     def gradients(self, use_cache: bool = True) -> np.ndarray:
         """The gradients as real rows, always in the same array."""
         if self._kernel:
             self._kernel.gradients()
         cached = self._cached if use_cache else {}
         if cached:
-            changed = total(
-                self._state.comm, np.array([c.changed() for c in cached.values()], float)
-            )
+            changed = np.array([c.changed(self.checked) for c in cached.values()], float)
+            if not self.checked:
+                total(self._state.comm, changed)
             for (k, cache), flag in zip(cached.items(), changed, strict=True):
                 cache.fill(self.G[k], bool(flag))
         for k, (_, blocks) in self.assembled.items():

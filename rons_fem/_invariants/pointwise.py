@@ -1,4 +1,4 @@
-"""Fast path: all invariants that use only the values of fields, in one compiled loop."""
+"""Fast path: all invariants of fields and their first derivatives, in one compiled loop."""
 
 import ctypes
 

@@ -26,7 +26,7 @@ class Confinement:
     """Reads the two keywords, and evaluates them when asked. All is collective.
 
     Attributes:
-        bounds: The bounds as of the last `weight`, or `None`.
+        bounds: The bounds as of the last `refresh`, or `None`.
         fields: For each scalar field, whether it has a bound or a weight.
     """
 
@@ -122,10 +122,13 @@ class Confinement:
         ends = self._values(self._lower, -np.inf), self._values(self._upper, np.inf)
         self.bounds.set(*(a[0] if a.size and (a == a[0]).all() else a for a in ends))
 
-    def weight(self) -> np.ndarray | None:
-        """Evaluate both keywords. Return the weight, scaled to at most 1 on each field."""
+    def refresh(self) -> None:
+        """Evaluate the bounds."""
         if self._varies:
             self._set_bounds()
+
+    def weight(self) -> np.ndarray | None:
+        """The weight, scaled to at most 1 on each field."""
         if not self._weight:
             return None
         w = self._values(self._weight, 1.0)

@@ -12,21 +12,22 @@ from rons_fem._errors import RONSError
 from rons_fem._state.layout import State, listed, written
 
 
-def _like_u(state: State, vector: Any) -> bool:
-    """Whether this is the commonest vector, which needs no checks: a twin of the one `u`."""
-    return (
-        len(state.functions) == 1
-        and type(vector) is fem.Function
-        and vector.function_space is state.spaces[0]
-        and vector is not state.functions[0]
-        and vector.dtype == state.dtype
-    )
+def _plain(state: State, vector: Any) -> np.ndarray | None:
+    """The entries of the commonest vectors, which need few checks: twins of the one `u`."""
+    if type(vector) is PETSc.Vec:
+        array = vector.array_r if vector.getType() in ("seq", "mpi") else None
+        fit = array is not None and array.size == state.size and array.dtype == state.dtype
+        return array if fit and len(state.functions) == 1 else None
+    twin = type(vector) is fem.Function and vector.function_space is state.spaces[0]
+    if twin and len(state.functions) == 1 and vector.dtype == state.dtype:
+        return vector.x.array[: state.size]
+    return None
 
 
 def read(state: State, vector: Any, what: str) -> np.ndarray:
     """A copy of the owned entries of a user's vector. It may raise on some ranks only."""
-    if _like_u(state, vector):
-        return vector.x.array[: state.size].copy()
+    if (plain := _plain(state, vector)) is not None:
+        return plain.copy()
     arrays = []
     for piece, size, V in _pieces(state, vector, what):
         if isinstance(piece, fem.Function):
@@ -53,10 +54,12 @@ def read(state: State, vector: Any, what: str) -> np.ndarray:
     return np.ascontiguousarray(flat, dtype=state.dtype)
 
 
-def require_writable(state: State, vector: Any, what: str) -> None:
-    """Refuse an array that cannot take a result. It may raise on some ranks only."""
-    if _like_u(state, vector):
-        return
+def read_result(state: State, vector: Any, what: str) -> np.ndarray:
+    """The same for a vector that must be able to take a result."""
+    plain = _plain(state, vector)
+    if plain is not None and not np.may_share_memory(plain, state.dofs):
+        return plain.copy()
+    flat = read(state, vector, what)
     for piece, _, _ in _pieces(state, vector, what):
         array = piece.array_r if isinstance(piece, PETSc.Vec) else _array(piece, what)
         if any(np.may_share_memory(array, owned) for owned in state.owned):
@@ -72,11 +75,16 @@ def require_writable(state: State, vector: Any, what: str) -> None:
             fit = np.can_cast(state.dtype, array.dtype)
         if not fit:
             raise RONSError(f"{what} must be contiguous, writable and of type {state.dtype}.")
+    return flat
 
 
 def write(state: State, vector: Any, flat: np.ndarray) -> None:
     """Fill a vector that `read` accepts, and update its ghosts unless it is a bare array."""
-    if _like_u(state, vector):
+    if type(vector) is PETSc.Vec and state.comm.size == 1 and vector.getType() != "nest":
+        vector.array_w[:] = flat
+        vector.stateIncrease()
+        return
+    if type(vector) is fem.Function:
         vector.x.array[: state.size] = flat
         written(vector.x)
         return

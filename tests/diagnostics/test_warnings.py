@@ -34,7 +34,7 @@ def test_an_integral_that_the_steps_keep_should_be_listed(size):
     backward_euler(u, w, v, [u**2 * dx])  # the move keeps a mean of zero
     u.x.array[:] += 2 * size
     backward_euler(u, w, v, [u * dx, u**2 * dx])
-    with pytest.warns(RONSWarning, match="'u' has an integral.*List it") as said:
+    with pytest.warns(RONSWarning, match="'u' has an integral.*List that") as said:
         backward_euler(u, w, v, [u**2 * dx])
     assert len(said) == 1
 

@@ -141,6 +141,16 @@ def test_a_weight_keeps_still_water_still():
     assert_close(gather(u), exact, 0.01)
 
 
+def test_a_weight_is_taken_after_the_clip():
+    V = fem.functionspace(box([20]), ("DG", 0))
+    h, q = fem.Function(V), fem.Function(V)
+    h.interpolate(lambda x: x[0] - 0.2), q.interpolate(lambda x: 1 + x[0])
+    rons, before = RONS([h, q], [q * dx], bounds=[(h, 0, None)], weight=[(q, h)]), gather(q)
+    rons.targets["I1"] *= 1.01
+    rons.project()
+    assert_close(gather(q) - before, 0.015 * gather(h) / value(h * dx))
+
+
 def test_a_weight_on_one_field_leaves_the_other_its_own_norm():
     model = String(200)
     x = ufl.SpatialCoordinate(model.state[1].function_space.mesh)
@@ -227,4 +237,4 @@ def test_targets_that_the_bounds_rule_out(targets):
 def test_what_is_refused(element, given, message):
     u = random_function(fem.functionspace(square(), element), 4)
     with pytest.raises(RONSError, match=message):
-        RONS(u, [ufl.inner(u, u) * dx], **given(u)).project()
+        RONS(u, [ufl.inner(u, u) * dx], **given(u)).correct(u.copy())

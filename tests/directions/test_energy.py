@@ -9,7 +9,7 @@ from reference import CG, COMM, assert_close, gather, mass, solver, value
 from ufl import div, dx, grad, inner, sym
 from waves import Block, Cavity, Drum, Sound, String, Well, arguments, box, constants, linear, walls
 
-from rons_fem import RONS, make_periodic
+from rons_fem import RONS, Invariant, make_periodic
 from rons_fem._directions import tolerances
 
 pytestmark = pytest.mark.filterwarnings("error:RONS")
@@ -252,3 +252,52 @@ def test_a_ksp_and_an_energy_without_derivatives_keep_the_norm_of_the_mass_matri
         rons.project()
         move, W = gather(u) - start, gather(W)
         assert_close(move, (move @ W) / (W @ W) * W, 1e-3)
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("cells", [6, 18])
+def test_walls_that_a_penalty_holds(cells):
+    held, weakly = (projected(Drum((cells, cells), penalty), 40)[0] for penalty in (0, 1e5))
+    assert weakly < 1.2 * held
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("kind", ["potential", "rate"])
+@pytest.mark.parametrize(("cells", "load"), [(20, 1.0), (80, 1e-7)])
+def test_a_string_from_rest_under_a_dead_load(kind, cells, load):
+    """It passes through rest after a time of 2, and sags by twice the static amount at 3."""
+    V = fem.functionspace(box([cells]), ("P", 2))
+    (d, s, exact), (w, v), bcs = (fem.Function(V) for _ in range(3)), arguments(V), walls(V)
+    (g,), dt, errors = constants(V.mesh, load), 0.04, []
+    exact.interpolate(lambda x: load * x[0] * (1 - x[0]))
+    a, L = (
+        (w * v + dt**2 * w.dx(0) * v.dx(0)) * dx,
+        ((s + dt * g) * v - dt * d.dx(0) * v.dx(0)) * dx,
+    )
+    step, energy = linear(a, L, s, bcs), (s**2 + d.dx(0) ** 2) / 2 * dx
+    kept = energy - g * d * dx if kind == "potential" else Invariant(energy, rate=g * s * dx)
+    for project in (False, True):
+        d.x.array[:] = s.x.array[:] = 0
+        rons = RONS([d, s], [kept], bcs=bcs)
+        for _ in range(75):
+            step.solve()
+            d.x.array[:] += dt * s.x.array
+            if project:
+                rons.project(dt)
+        errors.append(value((s**2 + (d - exact).dx(0) ** 2) * dx) ** 0.5)
+    assert errors[1] < (0.4 if kind == "potential" else 0.8) * errors[0]
+    assert rons.drift()["I1"] < 1e-12
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("cells", [30, 120])
+def test_a_thin_layer_is_not_sped_up(cells):
+    """The least move in the norm of `q^2 / h` scales all speeds alike."""
+    V = fem.functionspace(box([cells]), ("DG", 0))
+    h, q = fem.Function(V), fem.Function(V)
+    h.interpolate(lambda x: 10 ** (-6 * x[0]))
+    q.x.array[:] = h.x.array
+    rons = RONS([h, q], [q**2 / h * dx], movable=[q])
+    q.x.array[:] *= 0.99
+    rons.project()
+    assert 0.99 <= (gather(q) / gather(h)).min() < (gather(q) / gather(h)).max() < 1.01

@@ -17,12 +17,12 @@ pytestmark = pytest.mark.ranks(2)
 
 
 class Case:
-    """A vector field with two invariants. All that it makes is destroyed by `exit`."""
+    """A vector field with three invariants. All that it makes is destroyed by `exit`."""
 
     def __init__(self, element):
         self.V = V = fem.functionspace(ref.square(), (*element, (2,)))
         self.u, self.f, self.x = (ref.random_function(V, seed) for seed in range(3))
-        self.forms = [self.u[0] * dx, inner(self.u, self.u) * dx]
+        self.forms = [self.u[0] * dx, inner(self.u, self.u) * dx, self.u[1] ** 3 * dx]
         self.G, self.exit = ref.gradients(self.forms, self.u), ExitStack()
         self.mass = ref.mass(V)
         self.dense = ref.dense(self.mass)

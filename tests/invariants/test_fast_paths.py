@@ -14,6 +14,7 @@ from dolfinx import fem, jit
 from petsc4py import PETSc
 from reference import COMM, GeneralRONS, assert_close, gather
 from ufl import ds, dx, grad, inner
+from waves import box
 
 from rons_fem import RONS, _jit
 from rons_fem._invariants import cached
@@ -48,7 +49,7 @@ def test_all_paths_follow_constants_coefficients_the_matrix_and_the_mesh(precond
     forms = {
         "pointwise": c * u**3 * dx + weight * ufl.exp(u) * dx,
         "constant": (c + weight) * u * ds,
-        "linear": (c * inner(grad(u), grad(u)) + weight * u) * dx,
+        "linear": (c * inner(grad(u), grad(u)) + weight * u) * dx + u * ds,
     }
     M = ref.mass(V)
     ksp = preconditioner and ref.solver(M, ref.CG | {"pc_type": preconditioner})
@@ -112,6 +113,20 @@ def test_the_pointwise_kernel_beside_parts_of_mixed_functions_and_level_sets():
         ref.check_rates(
             rons, u.function_space, ref.dense(ref.mass(u.function_space)), ref.gradients(forms, u)
         )
+
+
+@pytest.mark.parametrize(("cells", "degree"), [((9,), 3), ((3, 3), 2), ((2, 2, 1), 1)])
+def test_the_kernel_with_derivatives(cells, degree):
+    msh, n = box(cells), len(cells)
+    msh.geometry.x[:, :n] = msh.geometry.x[:, :n] @ (np.tri(n) - 0.3).T * [-1, 2, 1][:n]
+    u = ref.random_function(fem.functionspace(msh, ("P", degree, (n,))), 1)
+    c = ref.random_function(fem.functionspace(msh, ("P", 1)), 2, 1, 2)
+    forms = [c * inner(ufl.sym(grad(u)), grad(u)) * dx, (ufl.div(c * u) * u[0] + u[0] ** 3) * dx]
+    with RONS(u, forms) as rons:
+        assert not rons._system.functionals.assembled
+        assert_close(list(rons.values().values()), [ref.value(form) for form in forms], 1e-13)
+        G = np.column_stack([gather(g) for g in rons.gradients().values()])
+        assert_close(G, ref.gradients(forms, u), 1e-13)
 
 
 def test_a_compiler_that_fails_on_one_rank_leaves_the_general_path(monkeypatch):
@@ -194,7 +209,7 @@ def reductions(element, m, rtol):
 
 @pytest.mark.parametrize("m", [1, 8])
 def test_the_number_of_reductions_does_not_grow_with_m(m):
-    assert reductions(("DG", 0), m, 1e-10) == (4, 0)
+    assert reductions(("DG", 0), m, 1e-10) == (3, 0)
     counts = [reductions(("P", 1), m, rtol) for rtol in (1e-4, 1e-10)]
     assert counts[1][1] > counts[0][1] + 5
-    assert [count - 2 * iterations for count, iterations in counts] == [9, 9]
+    assert [count - 2 * iterations for count, iterations in counts] == [8, 8]
