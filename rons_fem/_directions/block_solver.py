@@ -5,7 +5,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from rons_fem._algebra.fields import compact, ratio
-from rons_fem._collective import total
+from rons_fem._collective import totals
 from rons_fem._directions import tolerances as tol
 from rons_fem._directions.shares import Shares
 from rons_fem._invariants.assembly import fingerprint
@@ -32,6 +32,7 @@ class BlockSolver:
         self._numbers = self._spread(np.where(free, numbers, -1.0)).astype(PETSc.IntType)
         self._unit = own[~self._free].astype(PETSc.IntType)
         self._is_real = not shares.ties or shares.ties.is_real
+        self._mark = 0.0
         self._pattern: list[int] = []
         self._owned: list[PETSc.Object] = []
 
@@ -46,9 +47,13 @@ class BlockSolver:
         D = scipy.sparse.diags_array(self._spread(scale))
         A = Sparse(D @ (shares.ties.condense_share(A) if shares.ties else A) @ D)
         seen, self._pattern = self._pattern, fingerprint([A.indptr, A.indices])
-        if total(state.comm, np.array([float(seen != self._pattern)]))[0]:
+        mark, self._mark = self._mark, A.data @ np.random.default_rng(0).uniform(size=A.nnz)
+        changes = seen != self._pattern, not abs(mark - self._mark) <= tol.ALIKE * abs(A.data).sum()
+        reshaped, changed = totals(state.comm, *changes)
+        if reshaped:
             self._create(A.tocoo())
-        self._A.setValuesCOO(np.r_[A.data, np.ones(self._unit.size)].astype(PETSc.ScalarType))
+        if reshaped or changed:  # a new factor for each field needs no new factorisation
+            self._A.setValuesCOO(np.r_[A.data, np.ones(self._unit.size)].astype(PETSc.ScalarType))
 
     def _create(self, entries: Sparse) -> None:
         self.close()

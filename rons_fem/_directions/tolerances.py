@@ -35,6 +35,8 @@ STIFFENINGS = 8
 EMPTY = 1e-8
 #: Two vectors are parallel if the square of their angle is below this, which is near rounding.
 PARALLEL = 1e-13
+#: Two matrices are alike if a sum of their entries differs by this share, as rounding makes it.
+ALIKE = 1e-14
 #: Up to so many dofs, by dimension, a factorisation is cheaper than multigrid.
 DIRECT = {0: 10**7, 1: 10**7, 2: 10**6, 3: 10**4}
 #: A parallel one gathers the matrix's pattern on one rank, so it is for small problems only.
