@@ -1,7 +1,8 @@
 """Joins state, invariants and directions, and works on flat real arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import compress
+from typing import Any
 from weakref import proxy
 
 import numpy as np
@@ -191,6 +192,9 @@ class System(Problem):
             self.state.load()  # it may refresh a field of the state that is not movable
         if self.state.comm.size > 1:
             update_ghosts(self.functionals.others)
+
+    def totals(self, *local: Any) -> Sequence[Any]:
+        return self.mass.totals(*local)
 
     def norm(self, x: np.ndarray) -> float:
         return self.mass.norm(x)

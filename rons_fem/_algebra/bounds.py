@@ -43,7 +43,7 @@ class Bounds:
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         """Put `x` within the bounds, in place."""
-        return np.minimum(np.maximum(x, self.lower, out=x), self.upper, out=x)
+        return x.clip(self.lower, self.upper, out=x)
 
     def confine(self, x: np.ndarray, start: np.ndarray, frozen: np.ndarray) -> bool:
         """Clip `x`, of which `start` is a copy. Return whether it has changed on any rank."""

@@ -26,8 +26,11 @@ class Curvature:
 
     def start(self, C: Gram, r: np.ndarray, wanted: bool) -> None:
         """Measure moves from here."""
-        self._inverse = C.inverse if wanted and C.margin > WEAK and not self._linear.all() else None
-        self._Z[0], self._Y, self.fitted = r, 0.0 * r, self._inverse is None
+        wanted = wanted and C.margin > WEAK and False in self._linear.tolist()
+        self._inverse = C.inverse if wanted else None
+        self.fitted = self._inverse is None
+        if not self.fitted:
+            self._Z[0], self._Y = r, 0.0 * r
 
     def request(self, r: np.ndarray) -> np.ndarray:
         """What the next step should take off the present residual `r`, by the gradients."""

@@ -1,8 +1,9 @@
 """What elements, volumes, reduced models and arrays share: a state with invariants."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -115,6 +116,10 @@ class Problem(ABC):
 
     def moved(self) -> None:  # noqa: B027
         """Take note that `x` has changed."""
+
+    def totals(self, *local: Any) -> Sequence[Any]:
+        """The `total` of several arrays and numbers at once."""
+        return local
 
     def least_scales(self) -> np.ndarray | float:
         """No drift is measured against less."""

@@ -51,7 +51,7 @@ def sketch(G: np.ndarray, frozen: np.ndarray, fields: Fields) -> np.ndarray:
 def squares(G: np.ndarray, frozen: np.ndarray, fields: Fields) -> np.ndarray:
     """This rank's share of the squared norms on each field, over the entries that may move."""
     if not frozen.size:
-        return np.array([fields.squares(g) for g in G] or np.empty((0, fields.count)))
+        return fields.dots(G, G)
     held = G[:, frozen]
     G[:, frozen] = 0
     result = squares(G, frozen[:0], fields)

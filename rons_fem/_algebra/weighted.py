@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rons_fem._algebra import tolerances as tol
-from rons_fem._algebra.direction import Correction, Direction, Explicit, finite
+from rons_fem._algebra.direction import Correction, Direction, Explicit, require_finite
 from rons_fem._algebra.drift import gauge
 from rons_fem._algebra.fields import ratio
 from rons_fem._algebra.gram import Gram
@@ -53,11 +53,12 @@ class Weighted(Explicit):
         if not self._found:
             self._inverse, self._found = self._find(), True
         np.multiply(G, self._inverse, out=W)
-        floor = np.zeros(m)
+        floors = [0.0] * m
         if problem.fields.count > 1:
             W *= self._in_units(G, room)
         elif room is not None:
-            floor = tol.NO_ROOM * np.vecdot(G, W * abs(problem.x))
+            sizes = abs(problem.x)
+            floors = [tol.NO_ROOM * g.dot(w * sizes) for g, w in zip(G, W, strict=True)]
             W *= (
                 room
                 if problem.bounds and problem.bounds.everywhere
@@ -65,10 +66,9 @@ class Weighted(Explicit):
             )
         if self.rest:
             W += self.rest(G, usable)
-        sums = self.total(np.concatenate([G.dot(W.T), floor[None]]))
+        C, floors = problem.totals(G.dot(W.T), floors)
         self.G, self._usable, self.whole = G, usable, True
-        usable = [k for k in usable if sums[k, k] > sums[m, k]]
-        self.C = Gram(sums[:m], usable, problem.roster.inequality)
+        self.C = Gram(C, [k for k in usable if C[k, k] > floors[k]], problem.roster.inequality)
         return self.C
 
     def _in_units(self, G: np.ndarray, room: np.ndarray | None) -> np.ndarray:
@@ -103,17 +103,17 @@ class Weighted(Explicit):
             return dx
         wanted = self.problem.x + dx
         allowed = self.problem.bounds.clip(wanted.copy())
-        self.whole = not self.total(np.array([np.count_nonzero(allowed != wanted)]))[0]
+        self.whole = not self.problem.totals(np.count_nonzero(allowed != wanted))[0]
         return dx if self.whole else np.where(allowed == wanted, dx, allowed - self.problem.x)
 
     def correct(
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
     ) -> Correction:
-        x, C, m = x if f is None else self.solve(f, x), self.aim(G, usable), len(G)
+        x, C = x if f is None else self.solve(f, x), self.aim(G, usable)
         W, D = self.W, self.diagonal
-        sums = np.concatenate([(W * D @ W.T).ravel(), G.dot(x), [x.dot(D * x)]])
-        products, growth = finite(self.total(sums))[: m * m].reshape(m, m), sums[m * m : -1]
-        done = Correction(x, self.constrain(x, growth, S), C, growth, products, sums[-1])
+        products, growth, square = self.problem.totals((W * D).dot(W.T), G.dot(x), x.dot(D * x))
+        require_finite(square)
+        done = Correction(x, self.constrain(x, growth, S), C, growth, products, square)
         if len(C.steered) < len(usable) and (wider := self.wider()):
             left, terms = self.total(np.array([G @ x, abs(G) @ abs(x)]))
             missed = self.problem.roster.excess(left - S) > tol.NO_ROOM * (terms + abs(S))

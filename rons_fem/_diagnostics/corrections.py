@@ -1,23 +1,31 @@
 """Watch finished corrections."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rons_fem._algebra.direction import Correction
+from rons_fem._algebra.gram import Gram
 from rons_fem._algebra.problem import Gradients, Problem
 from rons_fem._diagnostics import tolerances as tol
 from rons_fem._diagnostics.suspicions import NO_RATE, NOT_ENFORCED, WRONG_SIGN, Suspicions
 from rons_fem._directions.mass_matrix import MassMatrix
 from rons_fem._errors import warn
 
-_NOTHING = np.empty(0)
+
+class Finished(NamedTuple):
+    """What is kept of a correction."""
+
+    lam: np.ndarray
+    C: Gram
 
 
 class CorrectionWatch:
-    """Keeps the `last` correction but for its rate, and its `size` as a share of the rate."""
+    """Keeps the `last` correction, and its `size` as a share of the rate."""
 
     def __init__(self, mass: MassMatrix, suspicions: Suspicions) -> None:
         self._mass, self._suspicions = mass, suspicions
-        self.last: Correction | None = None
+        self.last: Finished | None = None
         self.size = self._largest_force = 0.0
         self._signs_wanted = tol.REPEATS
 
@@ -33,7 +41,7 @@ class CorrectionWatch:
             self._suspicions.note(NOT_ENFORCED, missed)
         if self.last is None and f is not None and self.size > tol.NOTABLE:
             self._next_state(problem, done, at.G, S, f)
-        self.last = Correction(_NOTHING, *done[1:])
+        self.last = Finished(done.lam, done.C)
 
     def _growth(self, done: Correction, G: np.ndarray, S: np.ndarray) -> np.ndarray:
         """`G^T x` for the uncorrected rate."""

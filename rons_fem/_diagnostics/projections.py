@@ -49,10 +49,12 @@ class ProjectionWatch:
         self.last, left, self._left = done, self._left, None
         if done.iterations or done.clipped:
             self._calls += 1
-            drifts = (
-                done.before
-                / np.copysign(np.maximum(done.scales, problem.largest * problem.balanced), targets)
-            ).tolist()
+            scales = (
+                np.maximum(done.scales, problem.largest * problem.balanced)
+                if True in problem.balanced.tolist()
+                else done.scales
+            )
+            drifts = (done.before / np.copysign(scales, targets)).tolist()
             self._stability.add(drifts)
             if self._is_due(drifts):
                 self._look(problem, done, start, left)

@@ -67,10 +67,10 @@ class MassMatrix:
                 del database[key]
 
     def total(self, local: np.ndarray) -> np.ndarray:
-        return total(self._state.comm, local)
+        return local if self._state.comm.size == 1 else total(self._state.comm, local)
 
     def totals(self, *local: Any) -> Sequence[Any]:
-        return totals(self._state.comm, *local)
+        return local if self._state.comm.size == 1 else totals(self._state.comm, *local)
 
     def news(self, probe: bool) -> tuple[bool, bool]:
         """Whether this rank sees a change: an open one, or, with a `probe`, one of memory."""

@@ -36,7 +36,8 @@ class Settings:
 
     def has_hooks(self) -> bool:
         """Whether the user's code may change the right-hand side or the solution."""
-        return any(map(self._attributes.get, ("__presolve__", "__postsolve__", "__rhs__")))
+        hooks = "__presolve__", "__postsolve__", "__rhs__"
+        return bool(self._attributes) and any(map(self._attributes.get, hooks))
 
     def is_scaled(self) -> bool:
         """Whether the solver scales its matrix, in place, to a unit diagonal."""
@@ -50,7 +51,7 @@ class Settings:
         """Something that changes when the same matrix and vector may give another solution."""
         ksp = self._ksp
         kinds = ksp.getType(), ksp.getPC().getType()
-        if "python" in kinds or "shell" in kinds or (self._attributes and self.has_hooks()):
+        if "python" in kinds or "shell" in kinds or self.has_hooks():
             return object()
         return kinds, ksp.getTolerances()
 

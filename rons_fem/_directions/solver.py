@@ -23,15 +23,16 @@ class Solver(Explicit):
         self._mass, self._problem, self._known, self.total = mass, problem, known, mass.total
         m = len(problem.roster.names)
         self.W = np.zeros((m, problem.x.size))
-        #: For each direction that was solved for, the mark of its gradient and `g diag(M)^-1 g`.
-        self._solved: dict[int, tuple[list[int], float]] = {}
+        #: For each direction that was solved for, its gradient's fingerprint and `g diag(M)^-1 g`.
+        self._marks: dict[int, int] = {}
+        self._sizes: dict[int, float] = {}
         self._version = -1
 
     def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
         known, W, roster = self._known, self.W, self._problem.roster
         fresh, self._version = self._version != known.version, known.version
         if fresh:
-            self._solved = {}
+            self._marks, self._sizes = {}, {}
         for k in known.factors:
             if fresh or known.degrees[k] == 2:
                 known.fill(k, self._problem.x, W[k])
@@ -39,7 +40,7 @@ class Solver(Explicit):
             self._solve(G, others)
         C = self.total(G.dot(W.T))
         diagonal = C.ravel().tolist()[:: len(G) + 1]
-        sizes = {k: self._solved[k][1] for k in others}
+        sizes = self._sizes
         if weak := [k for k in usable if not diagonal[k] > FIXED * sizes.get(k, 0)]:
             for k in weak:
                 if sizes.get(k) and not diagonal[k] > INDEFINITE * sizes[k]:
@@ -61,19 +62,14 @@ class Solver(Explicit):
             mass.sparsity.frozen,
             mass.sparsity.constraints,
         )
-        marks = [fingerprint([G[k]]) for k in wanted]
+        marks = fingerprint([G[k] for k in wanted])
         (stale,) = mass.totals(
-            [
-                k not in self._solved or self._solved[k][0] != mark
-                for k, mark in zip(wanted, marks, strict=True)
-            ]
+            [self._marks.get(k) != mark for k, mark in zip(wanted, marks, strict=True)]
         )
-        added = None
+        # What a hook adds, such as a source or boundary data, belongs to the rate alone.
+        added = solver.inverse(0 * G[0]) if solver.settings.has_hooks() else None
         for k, mark in compress(zip(wanted, marks, strict=True), stale):
-            if added is None and solver.settings.has_hooks():
-                # What a hook adds, such as a source or boundary data, belongs to the rate alone.
-                added = solver.inverse(0 * G[k])
-            self._solved.pop(k, None)
+            self._marks.pop(k, None)
             g = G[k] * (weights > 0) if frozen.size or constraints.size else G[k]
             square, size = mass.totals(g.dot(g), g.dot(g * weights))
             # At unit length the solver's absolute tolerance means the same for every scale.
@@ -81,7 +77,7 @@ class Solver(Explicit):
             np.multiply(self._inverse(g * (1 / length), added) if length else g, length, out=W[k])
             if frozen.size:
                 W[k, frozen] = 0
-            self._solved[k] = mark, size
+            self._marks[k], self._sizes[k] = mark, size
 
     def _inverse(self, g: np.ndarray, added: np.ndarray | None) -> np.ndarray:
         """`M^-1 g`, for a `g` of unit length, without what is `added` to every solution."""

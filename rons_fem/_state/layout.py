@@ -57,6 +57,7 @@ class State:
         self.global_size = sum(index_map.size_global * bs for index_map, bs in maps)
         self.slices = [slice(*ends) for ends in pairwise(np.cumsum([0, *self.sizes]).tolist())]
         self.owned = [f.x.array[:n] for f, n in zip(self.functions, self.sizes, strict=True)]
+        self._vectors = [f.x for f in self.functions]
         self._alone = len(self.functions) == 1
         self.dofs = self.owned[0] if self._alone else np.concatenate(self.owned)
         self.fields = [(i, part) for i, V in enumerate(self.spaces) for part in components(V)]
@@ -86,10 +87,14 @@ class State:
 
         PETSc hears of it only if they have `changed`: it restarts a TS whose solution has.
         """
-        for f, owned, part in zip(self.functions, self.owned, self.slices, strict=True):
-            if not self._alone:
+        if not self._alone:
+            for owned, part in zip(self.owned, self.slices, strict=True):
                 owned[:] = self.dofs[part]
-            written(f.x) if changed else f.x.scatter_forward()
+        for x in self._vectors:
+            if self.comm.size > 1:
+                x.scatter_forward()
+            if changed:
+                touch(x)
 
     def real_view(self, a: np.ndarray) -> np.ndarray:
         """An entry for each dof, as one for each entry of `dofs.view(float)`."""
