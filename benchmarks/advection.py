@@ -122,7 +122,7 @@ def memory(case: Case, m: int) -> float:
     gc.collect()
     tracemalloc.start()
     with case.rons(m) as rons:
-        for state in (stepped, start):
+        for state in (stepped, start, stepped, stepped):
             case.rate(rons)
             case.u.x.array[:] = state
             rons.project()

@@ -27,9 +27,12 @@ def totals(comm: MPI.Comm, *local: np.ndarray | float) -> Sequence[Any]:
     """The sums of several arrays and numbers, in one reduction."""
     if comm.size == 1:
         return local
-    sums = total(comm, np.concatenate([np.ravel(a) for a in local], dtype=float))
-    parts = np.split(sums, np.cumsum([np.size(a) for a in local[:-1]]))
-    return [part.reshape(np.shape(a))[()] for part, a in zip(parts, local, strict=True)]
+    arrays = [np.asarray(a, float) for a in local]
+    sums, parts, start = total(comm, np.concatenate(arrays, axis=None)), [], 0
+    for a in arrays:
+        parts.append(sums[start : start + a.size].reshape(a.shape) if a.ndim else sums[start])
+        start += a.size
+    return parts
 
 
 def together(comm: MPI.Comm, news: list[bool] | None = None) -> AbstractContextManager[None]:
@@ -56,7 +59,8 @@ def _together(comm: MPI.Comm, news: list[bool] | None) -> Iterator[None]:
         if first[0] < 0 and not exits:
             raise quoted from error
         raise
-    first -= any(news or ())
+    if news and any(news):
+        first[0] = comm.size
     comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN).Wait()
     if news is not None and first[0] > comm.size:
         news.clear()

@@ -151,7 +151,9 @@ class RONS:
         state = system.state
         news = [state.comm.size == 1]
         with together(state.comm, news):
-            force = vectors.read(state, f, "f").view(float) if caller == "solve" else None
+            force = (
+                vectors.read(state, f, "f", copy=False).view(float) if caller == "solve" else None
+            )
             x = vectors.read_result(state, udot, "udot").view(float)
             news[0] = news[0] or system.has_news(force is not None)
         system.enter(update=False)

@@ -78,7 +78,7 @@ class System(Problem):
         self.mass.checked = self.functionals.checked = checked
         try:
             direction = self._take(self._directions.for_rate(solves=f is not None))
-            self._condense(f)
+            f = self._condense(f)
             self.require_real()
             at, self.S = self.gradients(), self.rates()
         finally:
@@ -89,7 +89,9 @@ class System(Problem):
 
     def project(self, targets: np.ndarray, unwritten: Callable[[], np.ndarray]) -> Projection:
         """Move the state onto the targets. `unwritten` tells which the user has not advanced."""
-        direction, start, idle = self._take(self._directions.for_move()), self.x.copy(), []
+        direction, idle = self._take(self._directions.for_move()), []
+        self.projections.before(self)
+        start = self.x.copy()
         self.require_real()
         done = project(self, direction, targets, start)
         try:
@@ -106,16 +108,17 @@ class System(Problem):
         finite(self.total(np.array([(x if f is None else f).sum()])))
         if f is not None:
             self.prepare()
-            self._condense(f)
+            f = self._condense(f)
             x = self.mass.inverse(f, x)
         return self.expand(x)
 
-    def _condense(self, f: np.ndarray | None) -> None:
-        """This leaves an `f` that dolfinx_mpc has assembled as it is."""
-        if self._ties and f is not None:
-            data = f[self.mass.sparsity.dirichlet]
-            self._ties.condense(f.view(self.state.dtype))
-            f[self.mass.sparsity.dirichlet] = data
+    def _condense(self, f: Any) -> Any:
+        """This gives back an `f` that dolfinx_mpc has assembled as it is."""
+        if self._ties is None or f is None:
+            return f
+        condensed = self._ties.condense(f.view(self.state.dtype).copy()).view(float)
+        condensed[self.mass.sparsity.dirichlet] = f[self.mass.sparsity.dirichlet]
+        return condensed
 
     def expand(self, x: np.ndarray) -> np.ndarray:
         if self._ties:

@@ -21,36 +21,50 @@ class IntegralWatch:
         self._assembler, state = assembler, assembler.state
         self._nodal = np.array([part.is_nodal() for _, part in state.fields])
         self.suspicions = Suspicions([state.name(f) for f in range(len(state.fields))])
+        self._changes = True  # whether the last move changed an integral
+        self._step: tuple[np.ndarray, np.ndarray] | None = None
         self._forms = [
             assembler.compile(rewrite.lower(_integral(v), state.is_complex))
             for v in map(ufl.TestFunction, state.spaces)
         ]
 
-    def restart(self) -> None:
-        """Take the mesh anew."""
-        self._volumes: np.ndarray | None = None
-
-    def __call__(
-        self, problem: Problem, step: np.ndarray, start: np.ndarray, listed: np.ndarray
-    ) -> None:
-        """Take the user's `step` to `start`. On `listed` fields a change is meant."""
-        state, watched = self._assembler.state, self._nodal & ~listed
-        if not watched.any():
-            self.suspicions.note(UNLISTED, [])
-            return
-        if self._volumes is None:
-            volumes = np.empty(state.size, state.dtype)
-            self._assembler.vector(self._forms, volumes)
-            self._volumes = state.real_view(volumes.real)
-        volumes, dots, move = self._volumes, problem.fields.dots, problem.x - start
-        move[problem.pinned] = 0  # what an update has done
-        parts = [volumes]
+    def _sums(self, problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The size of each field's integral, and about that of its `abs`. It overwrites `x`."""
+        state, dots = self._assembler.state, problem.fields.dots
+        volumes = np.empty(state.size, state.dtype)
+        self._assembler.vector(self._forms, volumes)
         if state.is_complex:
-            parts = [volumes * (np.arange(move.size) % 2 == i) for i in (0, 1)]
-        sums = [dots(abs(volumes), abs(x)) for x in (step, move, start)]
-        sums += [dots(part, x) for x in (step, move) for part in parts]
-        (step, move, whole), signed = np.split(problem.total(np.array(sums)), [3])
-        stepped, moved = np.linalg.norm(signed.reshape(2, len(parts), -1), axis=1)
-        kept = (stepped < tol.NOTABLE * moved) & (step > tol.NOTABLE * move)
-        changed = moved > np.maximum(tol.NOTABLE * move, tol.ROUNDED * whole)
-        self.suspicions.note(UNLISTED, np.flatnonzero(watched & kept & changed))
+            parts = [(unit * volumes.real).view(float) for unit in (1 + 0j, 1j)]
+            volumes = parts[0] + parts[1]
+        else:
+            parts = [volumes]
+        signed = [dots(part, x) for part in parts]
+        sums = problem.total(
+            np.array([*signed, dots(np.abs(volumes, out=volumes), np.abs(x, out=x))])
+        )
+        return np.linalg.norm(sums[:-1], axis=0), sums[-1]
+
+    def before(self, problem: Problem, step: np.ndarray) -> None:
+        """Take the user's step, which is overwritten."""
+        self._step = self._sums(problem, step) if self._changes else None
+
+    @property
+    def open(self) -> bool:
+        """Whether the next call should be looked at too."""
+        return self.suspicions.open or (self._changes and self._step is None)
+
+    def __call__(self, problem: Problem, start: np.ndarray, listed: np.ndarray) -> None:
+        """Take the move from `start`. On `listed` fields a change is meant."""
+        suspects = self._nodal & ~listed
+        if suspects.any():
+            dx = problem.x - start
+            dx[problem.pinned] = 0  # what an update has done
+            moved, move = self._sums(problem, dx)
+            suspects &= moved > tol.NOTABLE * move
+        self._changes = suspects.any()
+        if self._changes and self._step is not None:
+            (stepped, step), dx[:] = self._step, start
+            suspects &= (stepped < tol.NOTABLE * moved) & (step > tol.NOTABLE * move)
+            if suspects.any():
+                suspects &= moved > tol.ROUNDED * self._sums(problem, dx)[1]
+        self.suspicions.note(UNLISTED, np.flatnonzero(suspects & (self._step is not None)))

@@ -23,8 +23,10 @@ DRIFTED = 1e-9
 ROUNDED = 1e-12
 #: An invariant that follows the others has been left behind at this drift.
 BEHIND = 1e-4
-#: So many projections are all looked at, and after them one in so many.
-YOUNG, LOOK = 8, 64
+#: One projection in so many is looked at, whatever else happens.
+LOOK = 64
+#: For so many steps from zero, a step's error may be as large as the step.
+YOUNG = 8
 #: An unstable step grows an invariant so many times in a row, and by this share in all...
 STREAK, GAINED = 10, 0.05
 #: ...at a pace that grows by this factor, or with steps that change this share of the state.

@@ -17,7 +17,7 @@ _SPLIT = {f"mpi{kind}" for kind in _STORED}
 
 
 class Snapshot:
-    """A matrix as it is now. Making it, `record`, `forget` and `close` are collective.
+    """A matrix as it is now. Making it, `record` and `close` are collective.
 
     Attributes:
         known: Whether all its parts store their entries. Any other may change with no sign of it.
@@ -41,24 +41,17 @@ class Snapshot:
                 block.mult(x, y)
                 self._products.append((block, x, y, y.array_r, xxh3_64_intdigest(y.array_r)))
 
-    def forget(self) -> None:
-        """Free the products."""
-        for _, x, y, *_ in self._products or ():
-            x.destroy()
-            y.destroy()
-        self._products = None
-
     def is_outdated(self, M: PETSc.Mat, probe: bool) -> bool:
         """Whether PETSc knows that `M` is another matrix, or there is no way to tell."""
         if M.id != self._id or M.stateGet() != self._states[0] or not self.known:
             return True
         return probe and self._products is None
 
-    def differs(self) -> bool:
+    def differs(self, probe: bool) -> bool:
         """Whether a part has changed on this rank."""
         if [part.stateGet() for part in self._counted] != self._states:
             return True
-        for block, x, y, product, digest in self._products or ():
+        for block, x, y, product, digest in (self._products or ()) if probe else ():
             if not block.assembled:
                 return True
             block.mult(x, y)
@@ -73,7 +66,10 @@ class Snapshot:
 
     def close(self) -> None:
         """Give up our vectors, and our references to the parts."""
-        self.forget()
+        for _, x, y, *_ in self._products or ():
+            x.destroy()
+            y.destroy()
+        self._products = None
         while self._counted:
             self._counted.pop().destroy()
 

@@ -45,7 +45,9 @@ class Directions:
 
     def _probes(self, solves: bool) -> bool:
         """Whether the direction may rely on more of `M` than fresh products."""
-        if self._confined or not self._fast or (not solves and self._known.covers()):
+        if self._confined or not (self._fast and self._mass.sparsity.symmetric):
+            return True
+        if not solves and self._known.covers():
             return True
         return not ProjectedCG.needs_no_probe(self._mass, self._assembler, self._problem.roster)
 

@@ -58,15 +58,16 @@ class Known:
         frozen, pinned = mass.sparsity.frozen, mass.sparsity.pinned
         x = np.random.default_rng(mass.solver.comm.rank).uniform(1, 2, problem.x.size)
         x[pinned] = problem.x[pinned]
-        G, w = self._functionals.gradients_at(problem.expand(x)), np.empty(x.size)
+        G = self._functionals.gradients_at(problem.expand(x))
         for k in candidates:
-            g, self.factors[k] = G[k].copy(), [1.0] * fields.count
-            g[frozen], Mw = 0, mass.solver.apply(self.fill(k, x, w))
+            g, self.factors[k] = G[k], [1.0] * fields.count
+            g[frozen], Mw = 0, mass.solver.apply(self.fill(k, x, np.empty(x.size)))
             self.factors[k] = ratio(*mass.totals(fields.dots(g, Mw), fields.dots(Mw, Mw))).tolist()
-            Mw = mass.solver.apply(self.fill(k, x, w)) - g
+            np.subtract(mass.solver.apply(self.fill(k, x, Mw)), g, out=Mw)
             gap, size = mass.totals(fields.dots(Mw, Mw), fields.dots(g, g))
             if not (gap <= KNOWN**2 * size).all():
                 del self.factors[k]
+            del Mw
         self._functionals.gradients()  # a direction that hands over to this one holds them
         self._inputs = self._functionals.inputs(self.factors)
         self._seen = self._fingerprint()

@@ -56,7 +56,7 @@ class LinearSolver:
         if snapshot is None:
             return True, False
         outdated = snapshot.is_outdated(self.ksp.getOperators()[0], probe)
-        return outdated, not outdated and snapshot.differs()
+        return outdated, not outdated and snapshot.differs(probe)
 
     def remember(self, probe: bool) -> None:
         """Count `changes` from now."""

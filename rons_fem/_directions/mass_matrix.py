@@ -41,6 +41,7 @@ class MassMatrix:
     ) -> None:
         self._state = state = assembler.state
         self.is_own, self.dtype, self.checked = ksp is None, state.dtype, False
+        self._untouched = self.is_own  # by any options
         slaves = np.isin(np.arange(state.size), assembler.ties.slaves if assembler.ties else ())
         self._own = OwnMatrix(assembler, dirichlet | slaves) if ksp is None else None
         # A reference of our own: a LinearProblem destroys its solver when it goes out of scope.
@@ -50,6 +51,7 @@ class MassMatrix:
     def configure(self, options: dict, prefix: str | None) -> None:
         """Apply options as `LinearProblem` does, and leave PETSc's database as it was."""
         self.refresh()
+        self._untouched = False
         ksp, prefix = self.solver.ksp, prefix or f"rons_fem_{next(_numbers)}_"
         ksp.setOptionsPrefix(prefix)
         database = PETSc.Options(prefix)
@@ -108,7 +110,9 @@ class MassMatrix:
 
     def is_diagonal(self) -> bool:
         """Whether a solve is just a division by the diagonal."""
-        return not self.sparsity.coupled and self.solver.is_plain(diagonal=True)
+        return not self.sparsity.coupled and (
+            self._untouched or self.solver.is_plain(diagonal=True)
+        )
 
     def inverse(self, f: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """The uncorrected rate `M^-1 f`."""

@@ -24,10 +24,10 @@ def _plain(state: State, vector: Any) -> np.ndarray | None:
     return None
 
 
-def read(state: State, vector: Any, what: str) -> np.ndarray:
-    """A copy of the owned entries of a user's vector. It may raise on some ranks only."""
+def read(state: State, vector: Any, what: str, copy: bool = True) -> np.ndarray:
+    """The owned entries of a user's vector. It may raise on some ranks only."""
     if (plain := _plain(state, vector)) is not None:
-        return plain.copy()
+        return plain.copy() if copy else plain
     arrays = []
     for piece, size, V in _pieces(state, vector, what):
         if isinstance(piece, fem.Function):
@@ -55,7 +55,7 @@ def read(state: State, vector: Any, what: str) -> np.ndarray:
 
 
 def read_result(state: State, vector: Any, what: str) -> np.ndarray:
-    """The same for a vector that must be able to take a result."""
+    """A copy of those of a vector that must be able to take a result."""
     plain = _plain(state, vector)
     if plain is not None and not np.may_share_memory(plain, state.dofs):
         return plain.copy()
