@@ -7,7 +7,7 @@ lie, with no packing, and works on batches of cells so that the compiler can vec
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import basix
 import numpy as np
@@ -16,19 +16,9 @@ from dolfinx import fem
 from ufl import classes as cl
 from ufl.algorithms import extract_type
 from ufl.algorithms.expand_indices import expand_indices
-from ufl.corealg.traversal import unique_pre_traversal
 
-from rons_fem._invariants.rewrite import degree_in
+from rons_fem._invariants.compilable import FUNCTIONS, OPERATORS, Part, parts
 
-_FUNCTIONS = {cl.Abs: "fabs", cl.Sqrt: "sqrt", cl.Exp: "exp", cl.Ln: "log", cl.Power: "pow"}
-_FUNCTIONS |= {cl.Sin: "sin", cl.Cos: "cos", cl.Tanh: "tanh", cl.Cosh: "cosh", cl.Sinh: "sinh"}
-_OPERATORS = {cl.Sum: "+", cl.Product: "*", cl.Division: "/"}
-_OPERATORS |= {cl.EQ: "==", cl.LT: "<", cl.GT: ">", cl.LE: "<=", cl.GE: ">="}
-_TERMINALS = (cl.RealValue, cl.Zero, cl.Identity, cl.MultiIndex, cl.Constant, cl.FormArgument)
-_INDEXING = (cl.Indexed, cl.IndexSum, cl.ComponentTensor, cl.ListTensor)
-_KNOWN = (*_FUNCTIONS, *_OPERATORS, *_TERMINALS, *_INDEXING, cl.Conditional, cl.Grad)
-#: With more basis functions than this, code with derivatives takes too long to compile.
-_LARGEST = 20
 #: An entry of a table that is so close to an integer is one.
 _ROUNDED = 1e-14
 _HEAD = """\
@@ -53,69 +43,6 @@ def _inverse(r: int, i: int, tdim: int) -> str:
     """The derivative of reference coordinate `r` along axis `i`."""
     edges, axes = [a + 1 for a in range(tdim) if a != r], [j for j in range(tdim) if j != i]
     return f"{'+-'[(r + i) % 2]}{_determinant(edges, axes)} * per"
-
-
-class _Component(NamedTuple):
-    """A scalar component of a space: its dofs are `dofmap[cell, columns] * bs + offset`."""
-
-    element: Any
-    columns: range
-    offset: int
-
-
-def _components(element: Any, start: int = 0, nested: bool = False) -> list[_Component]:
-    if element.is_mixed:
-        starts = np.cumsum([start] + [sub.dim for sub in element.sub_elements]).tolist()
-        pairs = zip(element.sub_elements, starts, strict=False)
-        return [part for sub, at in pairs for part in _components(sub, at, True)]
-    bs, scalar = element.block_size, (element.sub_elements or [element])[0]
-    if nested:
-        return [_Component(scalar, range(start + c, start + element.dim, bs), 0) for c in range(bs)]
-    return [_Component(scalar, range(scalar.dim), c) for c in range(bs)]
-
-
-def _plain(element: Any) -> bool:
-    if element.is_quadrature or element.is_real or element.is_symmetric:
-        return False
-    if element.sub_elements:
-        return all(map(_plain, element.sub_elements))
-    return element.reference_value_shape == () and (
-        element.map_type == basix.MapType.identity
-        and element.polyset_type == basix.PolysetType.standard
-    )
-
-
-def _has_plain_derivative(node: cl.Grad, integrand: cl.Expr) -> bool:
-    """FFCx does better with high degrees, and with what is more than quadratic in derivatives."""
-    (field,) = node.ufl_operands
-    return (
-        isinstance(field, cl.FormArgument)
-        and all(len(part.columns) <= _LARGEST for part in _components(field.ufl_element()))
-        and degree_in(integrand, lambda e: isinstance(e, cl.Grad)) <= 2
-    )
-
-
-def suits(forms: Sequence[ufl.Form], mesh: Any) -> bool:
-    """Whether the lowered forms can be turned into C here."""
-    domain = mesh.ufl_domain()
-    if not domain.is_piecewise_linear_simplex_domain() or mesh.geometry.dim != mesh.topology.dim:
-        return False
-    for integral in (integral for form in forms for integral in form.integrals()):
-        place = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
-        if place != (domain, "cell", "everywhere") or len(integral.metadata()) > 1:
-            return False
-        for node in unique_pre_traversal(integral.integrand()):
-            if not isinstance(node, _KNOWN):
-                return False
-            if isinstance(node, cl.Grad) and not _has_plain_derivative(node, integral.integrand()):
-                return False
-            if isinstance(node, cl.FormArgument):
-                V = node.ufl_function_space()
-                if V.mesh is not mesh or V.element.needs_dof_transformations:
-                    return False
-                if len(V.component()) or not _plain(V.ufl_element()):
-                    return False
-    return True
 
 
 class Source:
@@ -154,7 +81,7 @@ class Source:
             self._declarations.append(f"static const double {name}{shape} = {numbers};")
         return self._declared[key]
 
-    def _dof(self, V: fem.FunctionSpace, part: _Component, column: int) -> str:
+    def _dof(self, V: fem.FunctionSpace, part: Part, column: int) -> str:
         dofmap = V.dofmap.list
         name = self._input((id(V), "dofmap"), dofmap)
         return f"(int64_t){name}[c * {dofmap.shape[1]} + {column}] * {V.dofmap.bs} + {part.offset}"
@@ -180,7 +107,7 @@ class Source:
         loop = _Loop(self)
         for k, blocks in forms.items():
             for i, form in enumerate(blocks):
-                for c, part in enumerate(_components(state.spaces[i].ufl_element())):
+                for c, part in enumerate(parts(state.spaces[i].ufl_element())):
                     loop.integrate(form, k, (i, c, part))
         rows, n = self._input("G", G), self._input("n", state.size)
         before = [f"memset({rows} + {k} * {n}, 0, 8 * {n});" for k in forms]
@@ -260,7 +187,7 @@ class _Loop:
         self.bodies: dict[int, list[str]] = defaultdict(list)
         self._names: dict[tuple[int | None, str], str] = {}
 
-    def integrate(self, form: ufl.Form, k: int, test: tuple[int, int, _Component] | None) -> None:
+    def integrate(self, form: ufl.Form, k: int, test: tuple[int, int, Part] | None) -> None:
         """Add up a form, with one component of its test function if it has one."""
         for integral in expand_indices(form).integrals() if not form.empty() else ():
             integrand = integral.integrand()
@@ -283,14 +210,12 @@ class _Loop:
                 else:
                     self._add(k, test, value, None)
 
-    def _add(
-        self, k: int, test: tuple[int, int, _Component] | None, value: str, r: int | None
-    ) -> None:
+    def _add(self, k: int, test: tuple[int, int, Part] | None, value: str, r: int | None) -> None:
         for j, phi in (self._basis(test[2], r) if test else {0: "1"}).items():
             slot = self.sums.setdefault((k, test, j), len(self.sums))
             self.bodies[self._degree].append(f"a[{slot}][l] += {phi} * {value};")
 
-    def _basis(self, part: _Component, r: int | None) -> dict[int, str]:
+    def _basis(self, part: Part, r: int | None) -> dict[int, str]:
         """The basis functions, or their derivatives along reference axis `r`, but for zeros."""
         table = part.element.tabulate(1, self._points)[0 if r is None else 1 + r]
         if r is not None:  # so that a constant has no slope at all
@@ -338,8 +263,8 @@ class _Loop:
         operands = [self._emit(operand) for operand in e.ufl_operands]
         if isinstance(e, cl.Conditional):
             return self._name("{} ? {} : {}".format(*operands))
-        if type(e) in _FUNCTIONS:
-            return self._name(f"{_FUNCTIONS[type(e)]}({', '.join(operands)})")
+        if type(e) in FUNCTIONS:
+            return self._name(f"{FUNCTIONS[type(e)]}({', '.join(operands)})")
         a, b = operands
         if isinstance(e, cl.Sum) and "0" in operands:
             return b if a == "0" else a
@@ -347,7 +272,7 @@ class _Loop:
             isinstance(e, cl.Product | cl.Division) and a == "0"
         ):
             return "0"
-        return self._name(f"{a} {_OPERATORS[type(e)]} {b}")
+        return self._name(f"{a} {OPERATORS[type(e)]} {b}")
 
     def _terminal(self, e: cl.Expr, component: int, axis: int | None = None) -> str:
         if isinstance(e, cl.Argument):
@@ -355,7 +280,7 @@ class _Loop:
         if isinstance(e, cl.Constant):
             return self._name(f"{self._source._input(id(e), e.value)}[{component}]", inside=False)
         V, array = e.function_space, self._source._input(id(e), e.x.array)
-        part = _components(V.ufl_element())[component]
+        part = parts(V.ufl_element())[component]
         dofs = [f"{array}[{self._source._dof(V, part, column)}]" for column in part.columns]
         slots = [self.dofs.setdefault(dof, len(self.dofs)) for dof in dofs]
 

@@ -8,7 +8,7 @@ from ufl.algorithms import extract_type
 from ufl.classes import Grad
 
 from rons_fem._collective import total
-from rons_fem._invariants import codegen, rewrite
+from rons_fem._invariants import compilable, rewrite
 from rons_fem._invariants.assembly import Assembler, functions_in
 from rons_fem._invariants.cached import CachedGradient
 from rons_fem._invariants.checks import Invariant, compiling
@@ -64,7 +64,7 @@ class Functionals:
         pointwise = {
             k: (value, blocks)
             for k, (value, blocks) in lowered.items()
-            if fast and not state.is_complex and codegen.suits([value, *blocks], mesh)
+            if fast and not state.is_complex and compilable.suits([value, *blocks], mesh)
         }
         kernel = PointwiseKernel(assembler, pointwise, self._values, self.G) if pointwise else None
         self._kernel = kernel if kernel and kernel.loaded else None

@@ -1,5 +1,6 @@
 """Several Functions as one state, against dense algebra in the layout of a block vector."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import reference as ref
@@ -204,3 +205,16 @@ def test_bad_input():
             ref.owned(udot[1])[0] = np.nan if COMM.rank == 0 else 0
             rons.correct(udot)
     assert np.array_equal(gather([h, v]), gather(p.random(1)))
+
+
+def test_a_vector_of_real_elements():
+    V = fem.functionspace(ref.square(2), basix.ufl.real_element("triangle", (2,)))
+    p, rate = fem.Function(V), fem.Function(V)
+    p.x.array[:], rate.x.array[:] = (3, 4), (1, 0)
+    with RONS(p, [inner(p, p) * dx]) as rons:
+        assert rons.values()["I1"] == pytest.approx(25)
+        rons.correct(rate)
+        p.x.array[:] *= 0.99
+        rons.project()
+    assert_close(gather(rate), [16 / 25, -12 / 25])
+    assert_close(gather(p), [3, 4])
