@@ -1,6 +1,7 @@
 """The front door."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from contextlib import suppress
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -67,9 +68,6 @@ class RONS:
         jit_options: As for `dolfinx.fem.form`.
         form_compiler_options: As for `dolfinx.fem.form`.
         entity_maps: As for `dolfinx.fem.form`.
-
-    Attributes:
-        targets: The values that `project` restores, by name. Writable, and the same on all ranks.
     """
 
     _fast = True  # whether to use the fast paths; tests and benchmarks compare with the general one
@@ -181,17 +179,44 @@ class RONS:
         system, (targets, step) = self._system, self._targets.read_with_step(self, dt)
         system.enter(update=True)
         if step and system.functionals.has_rates:
-            now = system.rates()
-            targets = targets + step / 2 * (now + (now if self._rates is None else self._rates))
+            targets = targets + step * self._mean_rates()
         if len(targets) or system.bounds:
             done = system.project(targets, lambda: self._targets.unwritten(self) & (not step))
             self._targets.leave(self, targets, done.after)
 
     def _take_rates(self) -> None:
-        """Keep the rates at the start of the next step, if they are defined there."""
-        functionals, self._rates = self._system.functionals, None
-        if functionals.has_rates and np.isfinite(rates := functionals.rates().real).all():
-            self._rates = rates
+        """Keep this rank's share of the rates at the start of the next step."""
+        functionals = self._system.functionals
+        self._rates = functionals.rate_shares() if functionals.has_rates else None
+
+    def _mean_rates(self) -> np.ndarray:
+        """Those over the step, or at its end if those at its start are unknown or undefined."""
+        system = self._system
+        now, shares = system.rates(), self._rates
+        # Before the first projection, a written target belongs to a state that has been loaded.
+        loaded = (
+            system.aimed is None
+            and (self._targets.read(self) != self._start)[system.balanced].any()
+        )
+        then = now if shares is None or loaded else system.functionals.rates(shares).real
+        return (now + np.where(np.isfinite(then), then, now)) / 2
+
+    @property
+    def targets(self) -> dict[str, float]:
+        """The values that `project` restores, by name. Writable, and the same on all ranks.
+
+        To restart, assign the saved dict after loading the state.
+        """
+        return self._given
+
+    @targets.setter
+    def targets(self, targets: Any) -> None:
+        read_only = isinstance(targets, Mapping) and not isinstance(targets, MutableMapping)
+        self._given, self._rates = dict(targets) if read_only else targets, None
+        with suppress(RONSError):  # it is raised, on all ranks, where they are used
+            self._start = self._roster.read_targets(self._given)
+            if not self._system.has_update:
+                self._take_rates()
 
     def _current(self) -> System:
         system = self._system

@@ -50,7 +50,7 @@ class System(Problem):
         size = state.global_size // state.comm.size
         super().__init__(state.dofs.view(float), roster, size, real_fields(state), mass.total)
         self.assembler, self.state, self.mass, self._update = assembler, state, mass, update
-        self._ties = assembler.ties
+        self._ties, self.has_update = assembler.ties, update is not None
         self.functionals = functionals = Functionals(assembler, invariants, fast)
         self.bounds, self.linear[:] = confinement.bounds, np.less_equal(functionals.degrees, 1)
         self.balanced[:] = [it.rate is not None for it in its]
@@ -167,7 +167,7 @@ class System(Problem):
     def obstacle(self, k: int, flat: bool) -> str | None:
         if flat and self.functionals.flat[k]:
             return FLAT
-        if flat and k in self.latest.usable:
+        if flat and k in self.latest.usable and self.method == "weighted":
             return "The weight vanishes wherever it could be changed. Widen weight=."
         if flat and self.total(np.array([abs(self.latest.G[k, self.frozen]).sum()]))[0]:
             return "It depends only on dofs that may not move. Check movable= and bcs=."

@@ -63,8 +63,10 @@ def measure(problem: Problem, targets: np.ndarray) -> tuple[np.ndarray, np.ndarr
     excess, now = problem.roster.excess(values - targets), present_scales(problem, targets)
     # A scale that has grown with the drift itself would hide a blow-up.
     origin = problem.origin
-    first = np.where(origin.scales <= TINY, now, np.minimum(origin.scales, now))
-    first = np.where(origin.blank, np.maximum(problem.largest, now), first)
+    unknown = np.maximum(problem.largest, now * (targets == 0))
+    first = np.where(
+        origin.blank | (origin.scales <= TINY), unknown, np.minimum(origin.scales, now)
+    )
     return values, excess / np.maximum.reduce([abs(targets), now - tol.BLOWN_UP * excess, first])
 
 

@@ -78,6 +78,17 @@ def _mend(newton: Newton, direction: Direction, usable: list[int]) -> tuple[int,
     problem, before = newton.problem, newton.r
     C, end = newton.iterate(direction, usable)
     if end is End.MET and len(C.steered) == len(before):
+        if C.margin >= tol.WEAK or newton.error(C) <= tol.NEAR_ENOUGH * problem.tolerance:
+            return ()
+        # Noise has stopped the iteration between two level sets. The earlier one gets its due.
+        newton.keep()
+        weakest = C.weakest()
+        if (
+            newton.iterate(direction, [k for k in C.usable if k != weakest])[1] is End.MET
+            and newton.error(C) <= tol.NOISE
+        ):
+            return (weakest,)
+        newton.undo()
         return ()
     while wider := direction.wider():
         left = np.delete(newton.drift(), C.steered).max(initial=0)

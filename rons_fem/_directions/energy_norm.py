@@ -101,7 +101,7 @@ class EnergyNorm:
             d, abs(d), d == 0, abs(d) * weights, self._diagonal * weights
         )
         signs = np.where(abs(trace) >= (1 - tol.ONE_SIGN) * size, np.sign(trace), 0)
-        size = np.nan_to_num(np.where(moment > 0, ratio(moment, norm), size / self._traces))
+        size = np.nan_to_num(np.where(moment > 0, ratio(moment, norm), ratio(size, self._traces)))
         return signs, (signs != 0) & (zeros == 0), size
 
     def _assemble(self, stiff: Hessian, quadratic: Hessian, others: Hessian) -> _Parts:
@@ -130,7 +130,14 @@ class EnergyNorm:
             V += shares.scaled(N, np.diag(sign_N * peaked))
         anchored = abs(resistance) > tol.RIGID * trace
         return _Parts(
-            K, V, shares.groups(K), trace / self._traces, exact, inertia, anchored, peaked.any()
+            K,
+            V,
+            shares.groups(K),
+            ratio(trace, self._traces),
+            exact,
+            inertia,
+            anchored,
+            peaked.any(),
         )
 
     def _centred(self) -> np.ndarray:
@@ -171,7 +178,7 @@ class EnergyNorm:
         nowhere = np.zeros(len(norms), bool)
         self.stiff = np.any([nowhere, *(p.stiffness > 0 for p in self._parts)], axis=0)
         self.plain = ~np.any([masses > 0, *(p.exact for p in self._parts)], axis=0)
-        masses[self.plain] = (self._counts / self._traces)[self.plain]
+        masses[self.plain] = ratio(self._counts, self._traces)[self.plain]
         factors = np.concatenate([masses, weights])
         if renewed or (abs(factors - self._factors) > tol.STALE * self._factors).any():
             self.A = shares.scaled(self._M, np.diag(masses))

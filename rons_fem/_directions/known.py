@@ -37,10 +37,8 @@ class Known:
         return all(degree <= 1 or k in self.factors for k, degree in enumerate(self.degrees))
 
     def _fingerprint(self) -> list[int]:
-        frozen = self._mass.sparsity.pinned
-        return fingerprint(
-            [*self._inputs, self._problem.x[frozen]] if frozen.size else self._inputs
-        )
+        fixed = self._mass.sparsity.dirichlet
+        return fingerprint([*self._inputs, self._problem.x[fixed]] if fixed.size else self._inputs)
 
     def refresh(self, key: object) -> None:
         """Follow the solver, which has this `key`, and all else but the state. Collective."""
@@ -55,22 +53,35 @@ class Known:
         self.factors, self.version = {}, self.version + 1
         if not candidates:
             return
-        frozen, pinned = mass.sparsity.frozen, mass.sparsity.pinned
         x = np.random.default_rng(mass.solver.comm.rank).uniform(1, 2, problem.x.size)
-        x[pinned] = problem.x[pinned]
+        x[mass.sparsity.dirichlet] = problem.x[mass.sparsity.dirichlet]
         G = self._functionals.gradients_at(problem.expand(x))
         for k in candidates:
-            g, self.factors[k] = G[k], [1.0] * fields.count
-            g[frozen], Mw = 0, mass.solver.apply(self.fill(k, x, np.empty(x.size)))
-            self.factors[k] = ratio(*mass.totals(fields.dots(g, Mw), fields.dots(Mw, Mw))).tolist()
-            np.subtract(mass.solver.apply(self.fill(k, x, Mw)), g, out=Mw)
-            gap, size = mass.totals(fields.dots(Mw, Mw), fields.dots(g, g))
-            if not (gap <= KNOWN**2 * size).all():
-                del self.factors[k]
-            del Mw
-        self._functionals.gradients()  # a direction that hands over to this one holds them
+            self.factors[k] = [1.0] * fields.count
+            self.factors[k] = ratio(*self._sums(k, x, G[k], less=False)[:2]).tolist()
+        self._sift(x, G)
+        # A constant part of a gradient may show only at the state's own size. This also puts back
+        # the gradients, which a direction that hands over to this one holds.
+        self._sift(problem.x, self._functionals.gradients())
         self._inputs = self._functionals.inputs(self.factors)
         self._seen = self._fingerprint()
+
+    def _sums(self, k: int, x: np.ndarray, g: np.ndarray, less: bool) -> np.ndarray:
+        """On each field `g . e`, `e . e` and `g . g`, where `e` is `M w`, or that `less` `g`."""
+        frozen, dots = self._mass.sparsity.frozen, self._problem.fields.dots
+        e, held = self._mass.solver.apply(self.fill(k, x, np.empty(x.size))), g[frozen]
+        g[frozen] = 0
+        if less:
+            e -= g
+        sums = np.array([dots(g, e), dots(e, e), dots(g, g)])
+        g[frozen] = held
+        return self._mass.total(sums)
+
+    def _sift(self, x: np.ndarray, G: np.ndarray) -> None:
+        for k in list(self.factors):
+            _, gap, size = self._sums(k, x, G[k], less=True)
+            if not (gap <= KNOWN**2 * size).all():
+                del self.factors[k]
 
     def fill(self, k: int, x: np.ndarray, w: np.ndarray) -> np.ndarray:
         """Put the direction of invariant `k` at the state `x` into `w`."""

@@ -27,8 +27,7 @@ class OwnMatrix:
         self._geometry = list({id(V.mesh): V.mesh.geometry.x for V in state.spaces}.values())
         self._seen: dict[bool, list[int]] = {}
         self.has_diagonal = not assembler.ties and all(
-            part.is_nodal() and not part.space.ufl_element().is_symmetric
-            for _, part in state.fields
+            part.is_nodal() and len(part.space.value_shape) < 2 for _, part in state.fields
         )
 
     def has_moved(self, diagonal: bool = False) -> bool:

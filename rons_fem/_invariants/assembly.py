@@ -1,6 +1,7 @@
 """Compile forms, and assemble them into numbers and flat vectors: the general path."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import ufl
 import xxhash
 from dolfinx import fem, la
 
+from rons_fem._dolfinx import unblocked
 from rons_fem._invariants import rewrite
 from rons_fem._jit import compile_form
 from rons_fem._state.layout import State
@@ -33,6 +35,11 @@ class Assembler:
             la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=state.dtype)
             for V in state.spaces
         ]
+
+    @cached_property
+    def unblocked(self) -> list[fem.FunctionSpace]:
+        """Spaces for matrices. DOLFINx assembles only those whose blocks are square and small."""
+        return [V if V.dofmap.bs == 1 else unblocked(V) for V in self.state.spaces]
 
     def form(self, form: Any, dtype: Any, **more: Any) -> Any:
         """`fem.form` with the user's options."""

@@ -31,7 +31,9 @@ class CachedGradient:
         self._hessian: list[fem.Form] = []
         self._A = self._c = None
         if any(rewrite.degree(form, state.functions) for form in present):
-            hessian = ufl.derivative(present[0], state.functions[0])
+            (V,), (v,) = assembler.unblocked, present[0].arguments()
+            gradient = ufl.replace(present[0], {v: ufl.TestFunction(V)})
+            hessian = ufl.derivative(gradient, state.functions[0], ufl.TrialFunction(V))
             self._hessian = assembler.compile(ufl.algorithms.expand_derivatives(hessian))
 
     @staticmethod

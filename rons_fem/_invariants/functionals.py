@@ -101,14 +101,19 @@ class Functionals:
             self._values[k] = self._assembler.scalar(pieces)
         return total(self._state.comm, self._values.copy())
 
-    def rates(self) -> np.ndarray:
-        """The rates `S`, complex if the state is and any is a form."""
+    def rates(self, shares: np.ndarray | None = None) -> np.ndarray:
+        """The rates `S`, now or as of some `rate_shares`. They are complex if the state is."""
         if not self._rates:
             return self._fixed_rates
+        shares = self.rate_shares() if shares is None else shares.copy()
+        return total(self._state.comm, shares) + self._fixed_rates
+
+    def rate_shares(self) -> np.ndarray:
+        """What this rank's cells add to the rates. It does not communicate."""
         S = np.zeros_like(self._values)
         for k, pieces in self._rates.items():
             S[k] = self._assembler.scalar(pieces)
-        return total(self._state.comm, S) + self._fixed_rates
+        return S
 
     def inputs(self, chosen: Iterable[int]) -> list[np.ndarray]:
         """The arrays, apart from the state's, on which some invariants depend."""

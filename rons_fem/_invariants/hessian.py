@@ -38,9 +38,11 @@ class Hessian:
         self._forms: dict[tuple[int, int], ufl.Form] = {}
         for i, j in np.ndindex(len(state.functions), len(state.functions)):
             if i == j or coupled:
-                first = ufl.derivative(form, state.functions[i], ufl.TestFunction(state.spaces[i]))
+                first = ufl.derivative(
+                    form, state.functions[i], ufl.TestFunction(assembler.unblocked[i])
+                )
                 second = ufl.derivative(
-                    first, state.functions[j], ufl.TrialFunction(state.spaces[j])
+                    first, state.functions[j], ufl.TrialFunction(assembler.unblocked[j])
                 )
                 block = apply_derivatives(second)
                 if isinstance(block, ufl.Form) and state.is_complex:

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 from reference import assert_close, check_rates, gather
 from ufl import dx, grad, inner
+from waves import box, walls
 
 from rons_fem import RONS, make_periodic
 
@@ -157,3 +158,17 @@ def test_casimirs_of_a_nearly_constant_state(case, amplitude):
             rons.project()
             assert abs(gather(u) - start).max() < 3e-3 * amplitude
         assert max(rons.drift().values()) < (1e-14 if amplitude > 0.05 else 1e-11)
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.filterwarnings("ignore:RONS")
+@pytest.mark.parametrize("push", [1e-5, 1e-4, 1e-3])
+def test_near_an_eigenstate_the_first_invariant_stays_at_round_off(push):
+    V = fem.functionspace(box([40]), ("P", 1))
+    u, x = fem.Function(V), V.tabulate_dof_coordinates()[:, 0]
+    u.x.array[:] = np.sin(np.pi * x)
+    rons = RONS(u, [u**2 * dx, u.dx(0) ** 2 * dx], bcs=walls(V))
+    for _ in range(60):
+        u.x.array[:] = 0.999 * u.x.array + push * np.sin(2 * np.pi * x)
+        rons.project()
+        assert rons.drift()["I1"] < 2e-14

@@ -133,3 +133,22 @@ def test_a_rate_may_be_any_real_number(number):
     with RONS(p.u, [Invariant(p.mass.form, rate=number)]) as rons:
         rons.correct(udot)
     assert_close(gather(udot), 2.0)
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize(("how", "tolerance"), [("assign", 1e-15), ("update", 2e-3)])
+def test_a_restart_does_not_take_its_rate_from_the_state_before_loading(how, tolerance):
+    V = fem.functionspace(ref.square(), ("P", 1))
+    u, later = ref.random_function(V, 1, 1, 2), fem.Function(V)
+    whole, restarted = (RONS(f, [Invariant(f * dx, rate=-f * dx)]) for f in (u, later))
+    later.x.array[:] = u.x.array
+    if how == "assign":
+        restarted.targets = dict(whole.targets)
+    else:
+        restarted.targets.update(whole.targets)
+    for f, rons in ((u, whole), (later, restarted)):
+        f.x.array[:] *= np.exp(-0.05)
+        rons.project(0.05)
+    assert_close(gather(later), gather(u), tolerance)
+    later.x.array[:] *= 1e6
+    assert restarted.drift()["I1"] > 1e5
