@@ -35,6 +35,7 @@ class Correction(NamedTuple):
         growth: `G^T x` for the uncorrected rate, if that was ever formed.
         products: Those of the forces `M W` with each other, or `None` if those are `G`.
         force: The squared size of the uncorrected right-hand side.
+        taken: That of the force `M W lam`, if it is at hand.
     """
 
     rate: np.ndarray
@@ -43,6 +44,7 @@ class Correction(NamedTuple):
     growth: np.ndarray | None
     products: np.ndarray | None = None
     force: float = 0.0
+    taken: float | None = None
 
 
 class Direction(ABC):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from rons_fem._algebra.tolerances import NOISY, RETEST, round_off
 from rons_fem._algebra.vanishing import sketch, squares
 
 
-class Gradients(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Gradients:
     """The gradients at a state.
 
     Attributes:

@@ -1,6 +1,6 @@
 """Watch finished corrections."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from rons_fem._directions.mass_matrix import MassMatrix
 from rons_fem._errors import warn
 
 
-class Finished(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Finished:
     """What is kept of a correction."""
 
     lam: np.ndarray
@@ -70,7 +71,9 @@ class CorrectionWatch:
         self._largest_force = max(self._largest_force, force)
         if not force:
             return
-        if products is None:
+        if done.taken is not None:
+            square = done.taken
+        elif products is None:
             taken = done.lam.dot(G)
             (square,) = mass.totals(taken.dot(taken * mass.sparsity.weights))
         else:

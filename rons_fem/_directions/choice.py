@@ -7,6 +7,7 @@ import numpy as np
 from rons_fem._algebra.direction import Direction
 from rons_fem._algebra.problem import Problem
 from rons_fem._algebra.weighted import Weighted
+from rons_fem._directions import fused
 from rons_fem._directions.diagonal import Diagonal
 from rons_fem._directions.energy import Energy
 from rons_fem._directions.energy_norm import EnergyNorm
@@ -17,6 +18,7 @@ from rons_fem._directions.solver import Solver
 from rons_fem._invariants.assembly import Assembler
 from rons_fem._invariants.functionals import Functionals
 from rons_fem._invariants.hessian import holds_derivatives
+from rons_fem._jit import load
 from rons_fem._state.confinement import Confinement
 from rons_fem._state.fields import labels
 
@@ -128,7 +130,23 @@ class Directions:
 
     @cached_property
     def _solver(self) -> Direction:
-        return Solver(self._mass, self._problem, self._known)
+        given, roster, comm = (
+            (self._mass, self._problem, self._known),
+            self._problem.roster,
+            self._assembler.state.comm,
+        )
+        suits = (
+            self._fast
+            and comm.size == 1
+            and 0 < len(roster.names) <= fused.MOST
+            and not any(roster.inequality)
+        )
+        library = (
+            suits
+            and not self._mass.is_own
+            and load(comm, fused.SOURCE, self._assembler.jit_options)
+        )
+        return fused.Fused(*given, library) if library else Solver(*given)
 
     @cached_property
     def _projected_cg(self) -> Direction:

@@ -18,6 +18,7 @@ class Known:
 
     Attributes:
         factors: For each invariant whose direction is known.
+        plain: Whether the solver does nothing but invert `M`.
         version: Changes when they may have.
     """
 
@@ -27,6 +28,7 @@ class Known:
         self._problem, self._mass, self._functionals = problem, mass, functionals
         self.degrees, self.version = [d if fast else np.inf for d in functionals.degrees], 0
         self.factors: dict[int, list[float]] = {}
+        self.plain = False
         self._key: object = None
         self._origin = problem.origin
         self._inputs: list[np.ndarray] = []
@@ -43,8 +45,12 @@ class Known:
     def refresh(self, key: object) -> None:
         """Follow the solver, which has this `key`, and all else but the state. Collective."""
         if key != self._key or self._origin is not self._problem.origin:
-            self._key, self._origin, plain = key, self._problem.origin, self._mass.solver.is_plain()
-            self._try([k for k, degree in enumerate(self.degrees) if plain and degree <= 2])
+            self._key, self._origin, self.plain = (
+                key,
+                self._problem.origin,
+                self._mass.solver.is_plain(),
+            )
+            self._try([k for k, degree in enumerate(self.degrees) if self.plain and degree <= 2])
         elif self.factors and self._mass.totals(self._fingerprint() != self._seen)[0]:
             self._try(list(self.factors))
 

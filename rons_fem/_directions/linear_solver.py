@@ -21,6 +21,7 @@ class LinearSolver:
     Attributes:
         solves: How often the solver has been called.
         iterations: How many Krylov iterations have been taken.
+        views: Those of its right-hand side and its solution, if they are laid out as the state is.
         stalled: The key of the settings with which our own CG has last failed.
         factored: Whether the solver has overwritten `M`. The identity then stands in for it
             in `apply` and `diagonal`.
@@ -31,7 +32,7 @@ class LinearSolver:
         self._owned: list[PETSc.Object] = [ksp]
         self.solves = self.iterations = 0
         self.vectors: list[PETSc.Vec] = []
-        self._views: list[np.ndarray] = []
+        self.views: list[np.ndarray] = []
         self._plain: list[PETSc.Vec] = []
         self.M, self.settings, self.factored = PETSc.Mat(), Settings(ksp), False
         self._snapshot: Snapshot | None = None
@@ -109,7 +110,7 @@ class LinearSolver:
             nest = last.getType() == "nest" if last else self.ksp.getPC().getType() != "jacobi"
         if self.vectors and (self.vectors[0].getType() == "nest") == nest:
             return
-        self._views = []
+        self.views = []
         if nest:
             parts = [[self._vector([V]) for V in self._state.spaces] for _ in range(2)]
             self.vectors = [PETSc.Vec().createNest(p, comm=self.comm) for p in parts]
@@ -117,7 +118,7 @@ class LinearSolver:
         else:
             self.vectors = [vector for vector, _ in self.work(2)]
             if self._state.dtype == PETSc.ScalarType:
-                self._views = [view for _, view in self.work(2)]
+                self.views = [view for _, view in self.work(2)]
 
     def _vector(self, spaces: list[fem.FunctionSpace], block_size: int = 1) -> PETSc.Vec:
         self._owned.append(work_vector(spaces, block_size))
@@ -129,15 +130,17 @@ class LinearSolver:
             self._plain.append(self._vector(self._state.spaces, self.M.getBlockSize()))
         return [(v, v.getAttr("owned").view(float)) for v in self._plain[:count]]
 
-    def _through(self, action: Callable, x: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+    def _through(
+        self, action: Callable, x: np.ndarray, guess: np.ndarray | None, borrow: bool = False
+    ) -> np.ndarray:
         """Apply a PETSc action to the real view of a state, in two halves if PETSc is real."""
         state, (source, result) = self._state, self.vectors
-        if self._views:
-            self._views[0][:], self._views[1][:] = x, 0.0 if guess is None else guess
+        if self.views:
+            self.views[0][:], self.views[1][:] = x, 0.0 if guess is None else guess
             source.stateIncrease()  # PETSc caches norms, and has not seen us write
             result.stateIncrease()
             action(source, result)
-            return self._views[1].copy()
+            return self.views[1] if borrow else self.views[1].copy()
         out = np.zeros_like(x) if guess is None else guess.copy()
         halves = [(x.view(state.dtype), out.view(state.dtype))]
         if not np.can_cast(state.dtype, PETSc.ScalarType):
@@ -164,11 +167,13 @@ class LinearSolver:
             return x.copy()
         return self._through(self.M.mult, x, None)
 
-    def inverse(self, f: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """`M^-1 f`, by the solver, which uses `guess` if it is set to."""
+    def inverse(
+        self, f: np.ndarray, guess: np.ndarray | None = None, borrow: bool = False
+    ) -> np.ndarray:
+        """`M^-1 f`, by the solver, which uses `guess` if it is set to. One may `borrow` a view."""
         if self._nested:
             self._allocate()
-        return self._through(self._solve, f, guess)
+        return self._through(self._solve, f, guess, borrow)
 
     def _solve(self, f: PETSc.Vec, x: PETSc.Vec) -> None:
         try:

@@ -28,8 +28,9 @@ class Solver(Explicit):
         self._sizes: dict[int, float] = {}
         self._version = -1
 
-    def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
-        known, W, roster = self._known, self.W, self._problem.roster
+    def find(self, G: np.ndarray, usable: list[int]) -> None:
+        """Bring `W` up to date."""
+        known, W = self._known, self.W
         fresh, self._version = self._version != known.version, known.version
         if fresh:
             self._marks, self._sizes = {}, {}
@@ -38,7 +39,13 @@ class Solver(Explicit):
                 known.fill(k, self._problem.x, W[k])
         if others := [k for k in usable if k not in known.factors]:
             self._solve(G, others)
-        C = self.total(G.dot(W.T))
+
+    def aim(self, G: np.ndarray, usable: list[int]) -> Gram:
+        self.find(G, usable)
+        return self._factor(G, usable)
+
+    def _factor(self, G: np.ndarray, usable: list[int]) -> Gram:
+        C, roster = self.total(G.dot(self.W.T)), self._problem.roster
         diagonal = C.ravel().tolist()[:: len(G) + 1]
         sizes = self._sizes
         if weak := [k for k in usable if not diagonal[k] > FIXED * sizes.get(k, 0)]:
@@ -103,12 +110,20 @@ class Solver(Explicit):
     def correct(
         self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray | None
     ) -> Correction:
-        mass, C = self._mass, self.aim(G, usable)
-        force = mass.solver.apply(x) if f is None else f
-        (square,) = mass.totals(force.dot(force * mass.sparsity.weights))
+        mass = self._mass
+        self.find(G, usable)  # first, so that the solver is left as the user's solve leaves it
+        if f is None:
+            return self.finish(G, usable, S, x, mass.solver.apply(x))
+        require_finite(mass.totals(f.dot(f))[0])
+        return self.finish(G, usable, S, mass.solver.inverse(f, x), f)
+
+    def finish(
+        self, G: np.ndarray, usable: list[int], S: np.ndarray, x: np.ndarray, f: np.ndarray
+    ) -> Correction:
+        """Correct `x`, which is `M^-1 f` already, along the `W` that has been found."""
+        mass, C = self._mass, self._factor(G, usable)
+        growth, square = mass.totals(G.dot(x), f.dot(f * mass.sparsity.weights))
         require_finite(square)
-        x = x if f is None else mass.solver.inverse(f, x)
-        growth = self.total(G.dot(x))
         return Correction(x, self.constrain(x, growth, S), C, growth, None, square)
 
     def step(self, r: np.ndarray, accuracy: float) -> np.ndarray:

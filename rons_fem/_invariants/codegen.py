@@ -21,6 +21,8 @@ from rons_fem._invariants.compilable import FUNCTIONS, OPERATORS, Part, parts
 
 #: An entry of a table that is so close to an integer is one.
 _ROUNDED = 1e-14
+#: So many lines of code are worth unrolling a loop over the points.
+_UNROLLED = 100
 _HEAD = """\
 #include <math.h>
 #include <stdint.h>
@@ -161,11 +163,11 @@ class Source:
         ]
         for degree, body in loop.bodies.items():
             count = len(_rule(self._mesh.basix_cell(), degree)[1])
-            lines += [
-                f"for (int q = 0; q < {count}; q++) for (int l = 0; l < B; l++) {{",
-                *body,
-                "}",
-            ]
+            points, lanes = f"for (int q = 0; q < {count}; q++)", "for (int l = 0; l < B; l++)"
+            loops = [points, lanes]
+            if count * len(body) <= _UNROLLED:  # the sums then stay in registers
+                loops = ["#pragma omp simd", lanes, f"#pragma GCC unroll {count}", points]
+            lines += [*loops, "{", *body, "}"]
         self._functions.append("\n".join([*lines, *each, "}", *after, "}", ""]))
 
 

@@ -12,7 +12,7 @@ from reference import GeneralRONS, assert_close, gather
 from ufl import dx, grad, inner
 from waves import String, arguments, walls
 
-from rons_fem import RONS
+from rons_fem import RONS, Invariant, RONSError
 
 pytestmark = [pytest.mark.ranks(2), pytest.mark.filterwarnings("ignore:RONS")]
 
@@ -120,3 +120,29 @@ def test_nothing_waits_for_the_garbage_collector(options):
     if enabled:
         gc.enable()
     assert not alive
+
+
+@pytest.mark.parametrize("m", [1, 2, 4])
+@pytest.mark.parametrize("held", [False, True])
+def test_the_fused_correction_equals_the_general_one(m, held):
+    """Through ordinary states, nearly dependent gradients, a new matrix and a bad `f`."""
+    V = fem.functionspace(ref.square(35), ("P", 1))
+    u, f, bcs = ref.random_function(V, 1), ref.random_function(V, 2), walls(V) * held
+    M = ref.mass(V, bcs)
+    kept = [Invariant(u ** (m - k) * dx, rate=0.1 * k) for k in range(m)]
+    pair = [kind(u, kept, ref.solver(M, ref.DIRECT), bcs=bcs) for kind in (RONS, GeneralRONS)]
+    for seed, low in enumerate([-1, -1, -0.5, 0.2, 0.2, -1, -1, -1]):
+        ref.randomise(u, seed, low)
+        if seed == 6:
+            M.scale(2)
+        rates = [u.copy(), u.copy()]
+        for rons, rate in zip(pair, rates, strict=True):
+            rons.solve(f, rate)
+        assert_close(*map(gather, rates))
+        assert_close(*(list(rons.multipliers.values()) for rons in pair), 1e-8)
+        assert_close(*(rons.report().correction for rons in pair))
+    assert ref.COMM.size > 1 or pair[0]._system._directions._solver._ordinary
+    f.x.array[0] = np.nan
+    with pytest.raises(RONSError, match="NaN"):
+        pair[0].solve(f, rates[0])
+    assert_close(*map(gather, rates))
