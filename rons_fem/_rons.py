@@ -179,7 +179,7 @@ class RONS:
         system, (targets, step) = self._system, self._targets.read_with_step(self, dt)
         system.enter(update=True)
         if step and system.functionals.has_rates:
-            targets = targets + step * self._mean_rates()
+            targets = targets + step * self._mean_rates(targets)
         if len(targets) or system.bounds:
             done = system.project(targets, lambda: self._targets.unwritten(self) & (not step))
             self._targets.leave(self, targets, done.after)
@@ -189,15 +189,12 @@ class RONS:
         functionals = self._system.functionals
         self._rates = functionals.rate_shares() if functionals.has_rates else None
 
-    def _mean_rates(self) -> np.ndarray:
+    def _mean_rates(self, targets: np.ndarray) -> np.ndarray:
         """Those over the step, or at its end if those at its start are unknown or undefined."""
         system = self._system
         now, shares = system.rates(), self._rates
         # Before the first projection, a written target belongs to a state that has been loaded.
-        loaded = (
-            system.aimed is None
-            and (self._targets.read(self) != self._start)[system.balanced].any()
-        )
+        loaded = system.aimed is None and (targets != self._start)[system.balanced].any()
         then = now if shares is None or loaded else system.functionals.rates(shares).real
         return (now + np.where(np.isfinite(then), then, now)) / 2
 
@@ -258,7 +255,8 @@ class RONS:
     def reset(self) -> None:
         """Take the targets anew from the present state."""
         self.targets = self._roster.named(take_targets(self._current()))
-        self._take_rates()
+        if self._rates is None:  # the setter cannot know that the update has just run
+            self._take_rates()
         self._system.projections.restart()
         self._seen = dict(self.targets), dict.fromkeys(self.targets, 0.0)
 

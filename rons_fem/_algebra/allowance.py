@@ -6,7 +6,7 @@ import numpy as np
 
 from rons_fem._algebra import tolerances as tol
 from rons_fem._algebra.drift import Gauge
-from rons_fem._algebra.problem import Gradients, Problem
+from rons_fem._algebra.problem import Problem
 
 
 class Allowance(NamedTuple):
@@ -17,16 +17,11 @@ class Allowance(NamedTuple):
 
 
 def allow(
-    problem: Problem,
-    at: Gradients,
-    of: Gauge,
-    targets: np.ndarray,
-    excess: np.ndarray,
-    scales: np.ndarray,
+    problem: Problem, of: Gauge, targets: np.ndarray, excess: np.ndarray, scales: np.ndarray
 ) -> Allowance:
     """What this projection is allowed. It takes note of the `largest` scales."""
     largest, problem.largest = problem.largest, np.maximum(problem.largest, scales)
-    unlimited = _from_zero(problem, at, of, targets, excess, scales)
+    unlimited = _from_zero(problem, of, targets, excess, scales)
     waiting = [k for k in unlimited if problem.balanced[k]]
     # Under a dead load the energy is near zero at all times, and its terms are whenever at rest.
     for k, (now, then) in enumerate(zip(scales.tolist(), largest.tolist(), strict=True)):
@@ -45,15 +40,10 @@ def _is_loaded(problem: Problem, k: int, target: float) -> bool:
 
 
 def _from_zero(
-    problem: Problem,
-    at: Gradients,
-    of: Gauge,
-    targets: np.ndarray,
-    excess: np.ndarray,
-    scales: np.ndarray,
+    problem: Problem, of: Gauge, targets: np.ndarray, excess: np.ndarray, scales: np.ndarray
 ) -> list[int]:
     """The invariants of fields that started from zero, and are still young or mere noise."""
-    blank, frozen = problem.origin.blank, problem.frozen
+    at, blank, frozen = problem.latest, problem.origin.blank, problem.frozen
     if True not in blank.tolist():
         return []
     last = problem.origin.values if problem.aimed is None else problem.aimed

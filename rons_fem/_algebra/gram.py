@@ -10,7 +10,7 @@ from rons_fem._errors import RONSError
 
 
 def _invert_small(C: list[list[float]]) -> tuple[float, list[list[float]]]:
-    """The margin and the inverse for one or two gradients, in a tenth of LAPACK's time."""
+    """The margin and the inverse for one or two gradients, without the cost of calling LAPACK."""
     if len(C) == 1:
         return 1.0, [[1 / C[0][0]]]
     (a, b), (c, d) = C

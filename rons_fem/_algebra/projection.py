@@ -8,6 +8,7 @@ from rons_fem._algebra import drift, failures
 from rons_fem._algebra import tolerances as tol
 from rons_fem._algebra.allowance import allow
 from rons_fem._algebra.direction import Direction
+from rons_fem._algebra.gram import Gram
 from rons_fem._algebra.newton import End, Newton
 from rons_fem._algebra.problem import Problem
 
@@ -55,7 +56,7 @@ def _project(
     newton = Newton(problem, targets, r, scales, problem.x.copy() if clipped else start, size)
     followers: tuple[int, ...] = ()
     if not repeated and max(drifts, default=0) > problem.tolerance:
-        allowed = allow(problem, at, of, targets, excess, scales)
+        allowed = allow(problem, of, targets, excess, scales)
         newton.limited = not allowed.unlimited
         for k in (*allowed.unlimited, *allowed.waiting):
             drifts[k] = 0
@@ -78,18 +79,7 @@ def _mend(newton: Newton, direction: Direction, usable: list[int]) -> tuple[int,
     problem, before = newton.problem, newton.r
     C, end = newton.iterate(direction, usable)
     if end is End.MET and len(C.steered) == len(before):
-        if C.margin >= tol.WEAK or newton.error(C) <= tol.NEAR_ENOUGH * problem.tolerance:
-            return ()
-        # Noise has stopped the iteration between two level sets. The earlier one gets its due.
-        newton.keep()
-        weakest = C.weakest()
-        if (
-            newton.iterate(direction, [k for k in C.usable if k != weakest])[1] is End.MET
-            and newton.error(C) <= tol.NOISE
-        ):
-            return (weakest,)
-        newton.undo()
-        return ()
+        return _polish(newton, direction, C) if C.margin < tol.WEAK else ()
     while wider := direction.wider():
         left = np.delete(newton.drift(), C.steered).max(initial=0)
         if end is End.MET and left <= tol.NEAR_ENOUGH * problem.tolerance:
@@ -114,6 +104,19 @@ def _mend(newton: Newton, direction: Direction, usable: list[int]) -> tuple[int,
             end = first_end if margins[k] else End.MET
             raise failures.unreachable(newton, k, before, end, C, flat)
     return tuple(followers)
+
+
+def _polish(newton: Newton, direction: Direction, C: Gram) -> tuple[int, ...]:
+    """Where noise has stopped the iteration between two level sets, give the earlier its due."""
+    if newton.error(C) <= tol.NEAR_ENOUGH * newton.problem.tolerance:
+        return ()
+    newton.keep()
+    weakest = C.weakest()
+    _, end = newton.iterate(direction, [k for k in C.usable if k != weakest])
+    if end is End.MET and newton.error(C) <= tol.NOISE:
+        return (weakest,)
+    newton.undo()
+    return ()
 
 
 def _follows(newton: Newton, k: int, before: np.ndarray, margin: float) -> bool:

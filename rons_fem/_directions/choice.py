@@ -66,14 +66,15 @@ class Directions:
         mass.refresh(self._probes(solves))
         if mass.is_diagonal():
             return self._diagonal
-        if self._fast and not solves:
-            self._known.refresh(mass.key())
-            if self._known.covers():
-                return self._solver
-        if self._fast and ProjectedCG.suits(mass, self._assembler, self._problem.roster):
+        if solves and self._cg_suits():
             return self._projected_cg
         self._known.refresh(mass.key())
-        return self._solver
+        if solves or self._known.covers() or not self._cg_suits():
+            return self._solver
+        return self._projected_cg
+
+    def _cg_suits(self) -> bool:
+        return self._fast and ProjectedCG.suits(self._mass, self._assembler, self._problem.roster)
 
     def for_move(self) -> Direction:
         """The projection's direction."""
@@ -130,23 +131,12 @@ class Directions:
 
     @cached_property
     def _solver(self) -> Direction:
-        given, roster, comm = (
-            (self._mass, self._problem, self._known),
-            self._problem.roster,
-            self._assembler.state.comm,
-        )
-        suits = (
-            self._fast
-            and comm.size == 1
-            and 0 < len(roster.names) <= fused.MOST
-            and not any(roster.inequality)
-        )
-        library = (
-            suits
-            and not self._mass.is_own
-            and load(comm, fused.SOURCE, self._assembler.jit_options)
-        )
-        return fused.Fused(*given, library) if library else Solver(*given)
+        mass, roster, assembler = self._mass, self._problem.roster, self._assembler
+        if self._fast and fused.suits(mass, roster):
+            library = load(assembler.state.comm, fused.SOURCE, assembler.jit_options)
+            if library:
+                return fused.Fused(mass, self._problem, self._known, library)
+        return Solver(mass, self._problem, self._known)
 
     @cached_property
     def _projected_cg(self) -> Direction:

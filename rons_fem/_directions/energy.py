@@ -77,26 +77,20 @@ class Energy(Explicit):
         Au[self._fixed] = 0
         seen = {k: fingerprint([G[k]]) for k in usable if problem.linear[k]}
         sums, dots = np.empty((3 * m + 1, problem.fields.count)), problem.fields.dots
-        sums[:m], sums[m : 2 * m], sums[-1] = (
-            dots(G, Au),
-            squares(G, self._fixed, problem.fields),
-            problem.fields.squares(Au),
-        )
+        sums[:m], sums[-1] = dots(G, Au), problem.fields.squares(Au)
+        sums[m : 2 * m] = squares(G, self._fixed, problem.fields)
         sums[2 * m : -1] = [[k not in seen or seen[k] != self._solved.get(k)] for k in range(m)]
         *rows, square = self.total(sums).tolist()
         for k in usable:
-            if not rows[2 * m + k][0]:
+            along, own, stale, w = rows[k], rows[m + k], rows[2 * m + k][0], self._columns[k]
+            if not stale:
                 continue
-            factors = [a / b if b else 0.0 for a, b in zip(rows[k], square, strict=True)]
-            w, fits = (
-                self._columns[k],
-                zip(factors, rows[k], rows[m + k], norm.stiff.tolist(), strict=True),
-            )
+            factors = [a / b if b else 0.0 for a, b in zip(along, square, strict=True)]
             w[:] = u.view(float)
             problem.fields.scale(w, factors)
-            for stiff in sorted(
-                {s for factor, along, gg, s in fits if gg - factor * along > tol.PARALLEL * gg}
-            ):
+            fits = zip(factors, along, own, norm.stiff.tolist(), strict=True)
+            unknown = {stiff for c, gAu, gg, stiff in fits if gg - c * gAu > tol.PARALLEL * gg}
+            for stiff in sorted(unknown):
                 self.solves += 1
                 self.iterations += self._solver(stiff).solve(
                     G[k].view(state.dtype), u, w.view(state.dtype)

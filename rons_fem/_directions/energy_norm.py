@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 
 from rons_fem._algebra.fields import ratio
-from rons_fem._collective import total
+from rons_fem._collective import total, totals
 from rons_fem._directions import tolerances as tol
 from rons_fem._directions.shares import Shares
 from rons_fem._invariants import hessian, rewrite
@@ -74,7 +74,7 @@ class EnergyNorm:
         """Follow the state, of which the `free` dofs may move, and all else that `A` depends on."""
         self._calls, self._free = self._calls + 1, free
         seen, self._seen = self._seen, fingerprint(self._inputs)
-        changed = bool(total(self._state.comm, np.array([float(seen != self._seen)]))[0])
+        (changed,) = totals(self._state.comm, seen != self._seen)
         due = self._calls % tol.REVIEW == 0 or self._calls.bit_count() == 1
         # A stiffness that turns with the state, as a finite strain's does, is soon out of date.
         renew = changed or any(K.varies or (due and N.varies) for K, _, N in self._hessians)

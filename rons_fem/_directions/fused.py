@@ -10,6 +10,7 @@ import numpy as np
 from rons_fem._algebra.direction import Correction, require_finite
 from rons_fem._algebra.gram import Gram
 from rons_fem._algebra.problem import Problem
+from rons_fem._algebra.roster import Roster
 from rons_fem._algebra.tolerances import REFINE, WEAK
 from rons_fem._directions.known import Known
 from rons_fem._directions.mass_matrix import MassMatrix
@@ -93,6 +94,12 @@ int constrain(const int64_t *in) {
 }
 """
 )
+
+
+def suits(mass: MassMatrix, roster: Roster) -> bool:
+    """Whether there are a few equalities, and a solver of the user's on one rank."""
+    few = 0 < len(roster.names) <= MOST and not any(roster.inequality)
+    return few and not mass.is_own and mass.solver.comm.size == 1
 
 
 class Fused(Solver):

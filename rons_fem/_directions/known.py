@@ -45,11 +45,8 @@ class Known:
     def refresh(self, key: object) -> None:
         """Follow the solver, which has this `key`, and all else but the state. Collective."""
         if key != self._key or self._origin is not self._problem.origin:
-            self._key, self._origin, self.plain = (
-                key,
-                self._problem.origin,
-                self._mass.solver.is_plain(),
-            )
+            self._key, self._origin = key, self._problem.origin
+            self.plain = self._mass.solver.is_plain()
             self._try([k for k, degree in enumerate(self.degrees) if self.plain and degree <= 2])
         elif self.factors and self._mass.totals(self._fingerprint() != self._seen)[0]:
             self._try(list(self.factors))

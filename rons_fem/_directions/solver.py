@@ -64,11 +64,8 @@ class Solver(Explicit):
     def _solve(self, G: np.ndarray, wanted: list[int]) -> None:
         """Solve for those of the `wanted` gradients that have changed on any rank."""
         mass, solver, W = self._mass, self._mass.solver, self.W
-        weights, frozen, constraints = (
-            mass.sparsity.weights,
-            mass.sparsity.frozen,
-            mass.sparsity.constraints,
-        )
+        sparsity = mass.sparsity
+        weights, frozen, constraints = sparsity.weights, sparsity.frozen, sparsity.constraints
         marks = fingerprint([G[k] for k in wanted])
         (stale,) = mass.totals(
             [self._marks.get(k) != mark for k, mark in zip(wanted, marks, strict=True)]

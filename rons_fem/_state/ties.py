@@ -10,7 +10,7 @@ from dolfinx import la
 from petsc4py import PETSc
 
 from rons_fem._algebra.tolerances import NO_ROOM
-from rons_fem._collective import require_same, together, total
+from rons_fem._collective import require_same, together, total, totals
 from rons_fem._errors import RONSError, warn
 from rons_fem._state.fields import labels
 from rons_fem._state.layout import State, listed
@@ -34,7 +34,7 @@ def read_ties(state: State, mpc: Any) -> "Ties | None":
         # Nothing in such a space shows where it is from, but its constraint refers to it.
         owners = gc.get_referrers(*state.spaces)
         found = any(isinstance(x, module.MultiPointConstraint) and x.finalized for x in owners)
-        if total(state.comm, np.array([float(found)]))[0]:
+        if totals(state.comm, found)[0]:
             warn(
                 "u lies in the space of a multi-point constraint, which a correction would "
                 "break. Pass that constraint as mpc=."
@@ -92,7 +92,7 @@ class Ties:
         self.averages = self._averages()
 
     def _any(self, flags: np.ndarray) -> bool:
-        return bool(total(self._state.comm, np.array([float(flags.any())]))[0])
+        return bool(totals(self._state.comm, bool(flags.any()))[0])
 
     def _first(self, sizes: list[int]) -> np.ndarray:
         return np.concatenate(
