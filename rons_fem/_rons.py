@@ -257,7 +257,7 @@ class RONS:
         self.targets = self._roster.named(take_targets(self._current()))
         if self._rates is None:  # the setter cannot know that the update has just run
             self._take_rates()
-        self._system.projections.restart()
+        self._system.projections.restart(self._system)
         self._seen = dict(self.targets), dict.fromkeys(self.targets, 0.0)
 
     def report(self) -> Report:

@@ -15,7 +15,11 @@ def _integral(v: ufl.Argument) -> ufl.Form:
 
 
 class IntegralWatch:
-    """Looks at each scalar field whose dofs are values."""
+    """Looks at each scalar field whose dofs are values.
+
+    A multistep scheme, such as BDF2, repeats a part of each move in its next steps. Only its first
+    step shows that it keeps an integral.
+    """
 
     def __init__(self, assembler: Assembler) -> None:
         self._assembler, state = assembler, assembler.state
@@ -23,13 +27,15 @@ class IntegralWatch:
         self.suspicions = Suspicions([state.name(f) for f in range(len(state.fields))])
         self._changes = True  # whether the last move changed an integral
         self._step: tuple[np.ndarray, np.ndarray] | None = None
+        self._initial: np.ndarray | None = None
+        self._echo = np.zeros(len(self._nodal))  # what a step may repeat; zero if one did more
         self._forms = [
             assembler.compile(rewrite.lower(_integral(v), state.is_complex))
             for v in map(ufl.TestFunction, state.spaces)
         ]
 
     def _sums(self, problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The size of each field's integral, and about that of its `abs`. It overwrites `x`."""
+        """Each field's integral, and about that of its `abs`. It overwrites `x`."""
         state, dots = self._assembler.state, problem.fields.dots
         volumes = np.empty(state.size, state.dtype)
         self._assembler.vector(self._forms, volumes)
@@ -42,7 +48,12 @@ class IntegralWatch:
         sums = problem.total(
             np.array([*signed, dots(np.abs(volumes, out=volumes), np.abs(x, out=x))])
         )
-        return np.linalg.norm(sums[:-1], axis=0), sums[-1]
+        return sums[0] + 1j * sums[1] if state.is_complex else sums[0], sums[-1]
+
+    def restart(self, problem: Problem) -> None:
+        """Take the state from which the first step starts."""
+        self._initial, self._step = self._sums(problem, problem.x.copy())[0], None
+        self._echo[:] = 0
 
     def before(self, problem: Problem, step: np.ndarray) -> None:
         """Take the user's step, which is overwritten."""
@@ -55,16 +66,22 @@ class IntegralWatch:
 
     def __call__(self, problem: Problem, start: np.ndarray, listed: np.ndarray) -> None:
         """Take the move from `start`. On `listed` fields a change is meant."""
-        suspects = self._nodal & ~listed
+        suspects, initial, self._initial = self._nodal & ~listed, self._initial, None
         if suspects.any():
             dx = problem.x - start
             dx[problem.pinned] = 0  # what an update has done
-            moved, move = self._sums(problem, dx)
+            moved, move = map(abs, self._sums(problem, dx))
             suspects &= moved > tol.NOTABLE * move
         self._changes = suspects.any()
+        if self._changes and initial is not None:
+            dx[:] = start
+            kept = abs(self._sums(problem, dx)[0] - initial) < tol.NOTABLE * moved
+            self._echo = tol.ECHO * moved * kept
         if self._changes and self._step is not None:
-            (stepped, step), dx[:] = self._step, start
-            suspects &= (stepped < tol.NOTABLE * moved) & (step > tol.NOTABLE * move)
+            (stepped, step), dx[:] = map(abs, self._step), start
+            echoes = stepped < np.minimum(self._echo, tol.LARGE * step)
+            self._echo = np.maximum(self._echo, tol.ECHO * moved) * echoes
+            suspects &= (echoes | (stepped < tol.NOTABLE * moved)) & (step > tol.NOTABLE * move)
             if suspects.any():
                 suspects &= moved > tol.ROUNDED * self._sums(problem, dx)[1]
         self.suspicions.note(UNLISTED, np.flatnonzero(suspects & (self._step is not None)))

@@ -32,15 +32,15 @@ class ProjectionWatch:
         self._integrals = IntegralWatch(assembler)
         self._stability = StabilityWatch(suspicions.names)
         self.last: Projection | None = None
-        self.restart()
 
-    def restart(self) -> None:
-        """Forget the run so far."""
+    def restart(self, problem: Problem) -> None:
+        """Forget the run so far. It comes before any other call."""
         self._left: np.ndarray | None = None
         self._step: np.ndarray | None = None
         self._calls, self._least = 0, [np.inf] * len(self._unrefreshed)
         self._largest = np.zeros(len(self._unrefreshed))
         self._stability.restart()
+        self._integrals.restart(problem)
 
     def before(self, problem: Problem) -> None:
         """Measure the user's step, if a look is due."""
@@ -99,6 +99,8 @@ class ProjectionWatch:
             expected, found = problem.total(G @ (problem.x - start)), done.after - done.before
             wrong = abs(expected - found) > tol.LARGE * np.maximum(abs(expected), abs(found))
             self._suspicions.note(STALE, np.flatnonzero(asked & wrong))
+        steered = problem.linear & (excess > tol.ROUNDED * done.scales)
+        self._integrals(problem, start, problem.latest.sound[steered].any(axis=0))
         if self._step is None:
             return
         # The most that the step, and the state, could do to each invariant, field by field.
@@ -114,5 +116,3 @@ class ProjectionWatch:
         self._stability.judge(ratio(reach, whole) * ~problem.linear * moving)
         if not done.clipped:
             self._suspicions.leaks("step", (ratio(excess, reach) * judged).tolist())
-        steered = problem.linear & (excess > tol.ROUNDED * done.scales)
-        self._integrals(problem, start, problem.latest.sound[steered].any(axis=0))

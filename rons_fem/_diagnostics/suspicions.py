@@ -41,7 +41,7 @@ UNSTABLE = (
     "taken that back. The time step looks unstable, so the answer is bounded but wrong. Shorten it."
 )
 UNLISTED = (
-    "has an integral that your steps keep, but project() changes it, which harms the solution. "
+    "has an integral that your steps keep, but project() changes it, which can harm the answer. "
     "List that integral as an invariant too, as the field times dx."
 )
 NO_RATE = (

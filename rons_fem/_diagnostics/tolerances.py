@@ -21,6 +21,8 @@ NOTABLE, NEXT_STATE = 0.01, 0.5
 DRIFTED = 1e-9
 #: A smaller change of an integral than this may be rounding error.
 ROUNDED = 1e-12
+#: A multistep scheme repeats less than so many times a move: BDF2 a half, and BDF6 1.45.
+ECHO = 2
 #: An invariant that follows the others has been left behind at this drift.
 BEHIND = 1e-4
 #: One projection in so many is looked at, whatever else happens.

@@ -39,6 +39,34 @@ def test_an_integral_that_the_steps_keep_should_be_listed(size):
     assert len(said) == 1
 
 
+BDF = {1: [1], 2: [4 / 3, -1 / 3], 3: [18 / 11, -9 / 11, 2 / 11]}
+
+
+def multistep(order, kept, size, source=0.0):
+    """Advection by BDF, started at the lower orders, with a source from the second step on."""
+    u, w, v = ring(64)
+    u.interpolate(lambda x: size * (2 + np.sin(2 * np.pi * x[0])))
+    dt, f = constants(u.function_space.mesh, 0.0, 0.0)
+    past, older = u.copy(), []
+    step, rons = linear((w + dt * w.dx(0)) * v * dx, (past + dt * f) * v * dx, u), RONS(u, kept(u))
+    for _ in range(12):
+        older = [u.x.array.copy(), *older][:order]
+        weights = np.array(BDF[len(older)])
+        past.x.array[:], dt.value = weights @ older, 0.02 * (weights @ range(1, len(older) + 1))
+        step.solve(), rons.project()
+        f.value = size * source
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_multistep_scheme_keeps_its_integral_too(order, size):
+    multistep(order, lambda u: [u * dx, u**2 * dx], size)
+    multistep(order, lambda u: [u**2 * dx], size, source=0.5)
+    with pytest.warns(RONSWarning, match="'u' has an integral.*List that") as said:
+        multistep(order, lambda u: [u**2 * dx], size)
+    assert len(said) == 1
+
+
 def test_the_field_is_named():
     u, w, v = ring(32, (2,))
     u.interpolate(lambda x: [1 + np.sin(2 * np.pi * x[0]), 2 + np.cos(2 * np.pi * x[0])])
