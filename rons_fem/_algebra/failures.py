@@ -17,6 +17,10 @@ _BALANCE = (
 _STEP = "One step has changed it that much, so the step is unstable or far too long. Shorten it."
 _CLIPPED = "Clipping to the bounds has changed it that much. Check bounds=, and their units."
 _BOUNDS = "The bounds rule it out. Widen bounds=, or keep fewer invariants."
+_SINGULAR = (
+    "It has a pole on a bound, as q**2 / h has at h = 0. If the scheme dissipates it, give it "
+    "sense='<='. Otherwise move only its other fields, as with movable=[q], weight=[(q, h)]."
+)
 _FLAT = "Its gradient vanishes at this state, so no small move changes it. Leave it out."
 _GRADIENT = "It does not change as its gradient says. Check the gradient that you gave."
 _CONTRADICTS = (
@@ -71,6 +75,8 @@ def unreachable(
     obstacle = problem.obstacle(k, flat)
     if flat:
         cause = obstacle or _FLAT
+    elif newton.singular:
+        cause = _SINGULAR
     elif problem.bounds and (end is not End.FAR or others):
         cause = _BOUNDS
     elif others and others.steered:

@@ -36,6 +36,7 @@ class Newton:
         steps: How many have been taken, those of abandoned iterations included.
         move: The size of the move so far.
         limited: Whether the move may not exceed a direction's `reach`.
+        singular: Whether a step onto a bound has made a drift leap.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class Newton:
     ) -> None:
         self.problem, self.targets, self.r, self.scales = problem, targets, r, scales
         self.start, self._size, self._first = start, size, problem.latest
-        self.steps, self.move, self.limited = 0, 0.0, True
+        self.steps, self.move, self.limited, self.singular = 0, 0.0, True, False
         self._marked = start, r, 0.0
 
     def iterate(self, direction: Direction, usable: list[int]) -> tuple[Gram, End]:
@@ -67,6 +68,7 @@ class Newton:
             share, error = self._advance(dx, reach), self.error(C)
             if share == 1 and error <= problem.tolerance:
                 break
+            self.singular |= not direction.whole and error > tol.LEAP * max(before, self.move)
             slow = tol.SLOW if curvature.fitted else tol.FORESEEN
             curvature.fit(self.r, share == 1 and direction.whole)
             shrink = C.length(self.r - (1 - share) * r) / share**2 / (C.length(r) or 1.0)

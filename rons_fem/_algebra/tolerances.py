@@ -88,6 +88,8 @@ MAX_ITERATIONS = 60
 NO_ROOM = 1e-12
 #: A dof that may not move is put onto its bound if it is out by this share, as a solver leaves it.
 OVERSTEP = 1e-6
+#: A step onto a bound has met a pole if it leaves so many times the drift, and the move.
+LEAP = 1e3
 #: So many passes settle which bound each dof is moving towards.
 SIGN_PASSES = 4
 

@@ -88,7 +88,7 @@ class Weighted(Explicit):
         of = gauge(problem, problem.latest)
         shares = ratio(of.terms[:, None] + rooms.sum(axis=1)[:, None], slopes, np.inf)
         shares = np.where(shares > 0, shares, np.inf).min(axis=0, initial=np.inf)
-        fields.scale(w, np.where(roomy & (shares < np.inf), shares * volumes, 0.0))
+        fields.scale(w, np.where(roomy & (shares < np.inf), shares, 0.0) * volumes)
         squares = np.where(of.sizes > 0, ratio(of.sizes**2, counts), 1.0)
         return np.where(bounded, w, fields.scale(ones, squares * volumes))
 
