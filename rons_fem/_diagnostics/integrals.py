@@ -66,7 +66,8 @@ class IntegralWatch:
 
     def __call__(self, problem: Problem, start: np.ndarray, listed: np.ndarray) -> None:
         """Take the move from `start`. On `listed` fields a change is meant."""
-        suspects, initial, self._initial = self._nodal & ~listed, self._initial, None
+        suspects = self._nodal & ~listed
+        initial, self._initial = self._initial, None
         if suspects.any():
             dx = problem.x - start
             dx[problem.pinned] = 0  # what an update has done

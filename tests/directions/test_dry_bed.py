@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error:RONS", "error::RuntimeWarning")
 
 
 def dam_break(cells, depth, sense="==", options=lambda h, q: {}):
-    """Rusanov's scheme onto a dry bed, with g = 1. The relative L1 error against Ritter's h."""
+    """Ritter's dam break by Rusanov's scheme, with g = 1. The mean error of h, over the depth."""
     V = fem.functionspace(box([cells]), ("DG", 0))
     h, q, x = (fem.Function(V) for _ in range(3))
     x.interpolate(lambda x: x[0] - 0.5)
